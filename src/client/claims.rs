@@ -180,6 +180,7 @@ impl Adjustment {
             key: key.into(),
             tokens,
             limit: None,
+            ..Default::default()
         })
     }
 

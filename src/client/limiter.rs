@@ -86,6 +86,7 @@ impl Client {
             key,
             duration: Some(duration::encode(duration)),
             limit,
+            ..Default::default()
         };
         let attempt = |_| async move { self.stub().pause(request.clone()).await };
         let response = resend::until_processed(None, attempt).await;

@@ -256,7 +256,8 @@ mod tests {
         let requests = vec![
             TryConsumeRequest {
                 claims,
-                priority: -1
+                priority: -1,
+                ..Default::default()
             };
             2
         ];

@@ -130,6 +130,7 @@ mod tests {
             allowed: Some(wait_millis.is_none()),
             retry_after: wait_millis.map(Duration::from_millis).map(duration::encode),
             buckets,
+            ..Default::default()
         });
         [RETRY_AFTER, LIMIT, REMAINING, RESET]
             .map(|name| Some(headers.get(name)?.to_str().unwrap().parse().unwrap()))

@@ -321,6 +321,7 @@ async fn a_batch_is_decided_in_order_and_a_bad_request_fails_alone() {
         .map(|key| TryConsumeRequest {
             claims: vec![slow_claim(key, 1)],
             priority: 0,
+            ..Default::default()
         })
         .to_vec();
     let answers = server

@@ -176,6 +176,7 @@ async fn j7_a_late_answer_applies_its_adjustments_once_and_unknown_answers_are_i
                 key: key.into(),
                 tokens,
                 limit: unclaimed.limit,
+                ..Default::default()
             })
             .to_vec();
         let task_id = worker.log().tasks[0].task_id;

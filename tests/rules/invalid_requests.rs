@@ -123,7 +123,8 @@ async fn bad_batches_adjustments_and_pauses_get_errors_that_name_the_field() {
         let requests = vec![
             TryConsumeRequest {
                 claims: vec![slow_claim(&"k".repeat(1024), 9); claims],
-                priority: 0
+                priority: 0,
+                ..Default::default()
             };
             count
         ];
@@ -149,6 +150,7 @@ async fn bad_batches_adjustments_and_pauses_get_errors_that_name_the_field() {
         key: "k".into(),
         tokens: i64::MIN,
         limit: limit(1.0, 1),
+        ..Default::default()
     };
     for (adjustments, cause) in [
         (vec![], "adjustments is empty"),
@@ -171,6 +173,7 @@ async fn bad_batches_adjustments_and_pauses_get_errors_that_name_the_field() {
             key: "k".into(),
             duration,
             limit: limit(1.0, 1),
+            ..Default::default()
         };
         assert_invalid(&server.stub().pause(request).await.unwrap_err(), cause);
     }

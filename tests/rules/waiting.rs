@@ -11,6 +11,7 @@ fn request(claim: &Claim, priority: i32, max_wait: Option<u64>) -> AcquireReques
         claims: vec![claim.clone()],
         priority,
         max_wait: max_wait.and_then(ms),
+        ..Default::default()
     }
 }
 

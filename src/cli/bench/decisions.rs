@@ -144,6 +144,7 @@ impl Run {
         proto::TryConsumeRequest {
             claims: vec![claim],
             priority: 0,
+            ..Default::default()
         }
     }
 }

@@ -190,6 +190,7 @@ impl Worker {
                 slots: self.slots,
                 name: self.name.clone(),
                 heartbeat_timeout: self.heartbeat_timeout.map(duration::encode),
+                ..Default::default()
             }),
             ..Default::default()
         };

@@ -37,6 +37,7 @@ impl From<Answer> for wire::Answer {
             key: one.key.into_string(),
             tokens: one.tokens,
             limit: None,
+            ..Default::default()
         };
         let result = Some(proto::TaskResult {
             task_id: answer.task_id,

@@ -29,6 +29,7 @@ pub async fn try_consume(
         allowed: Some(decision.retry_after.is_none()),
         retry_after: decision.retry_after.map(duration::encode),
         buckets: claims.answer_each(|key, index| bucket_state(key, decision.readings[index])),
+        ..Default::default()
     })
 }
 
@@ -50,6 +51,7 @@ pub async fn acquire(
     Ok(proto::AcquireResponse {
         waited: Some(duration::encode(waited)),
         buckets: claims.answer_each(|key, index| bucket_state(key, readings[index])),
+        ..Default::default()
     })
 }
 
@@ -110,6 +112,7 @@ pub fn bucket_state(key: Key, reading: Option<Reading>) -> proto::BucketState {
         paused_for: bucket
             .is_paused()
             .then(|| duration::encode(bucket.pause_left())),
+        ..Default::default()
     }
 }
 

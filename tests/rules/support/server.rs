@@ -55,6 +55,7 @@ impl TestServer {
             .try_consume(TryConsumeRequest {
                 claims: claims.to_vec(),
                 priority,
+                ..Default::default()
             })
             .await?
             .into_inner())
@@ -77,6 +78,7 @@ impl TestServer {
             key: claim.key.clone(),
             tokens,
             limit: claim.limit,
+            ..Default::default()
         }];
         self.stub()
             .adjust(AdjustRequest { adjustments })
@@ -93,6 +95,7 @@ impl TestServer {
             key: claim.key.clone(),
             duration: ms(millis),
             limit: claim.limit,
+            ..Default::default()
         };
         as_ms(
             self.stub()

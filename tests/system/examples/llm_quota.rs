@@ -73,10 +73,12 @@ impl Deployment {
             tokens: Some(0),
             limit: Some(limit),
             headroom: 0,
+            ..Default::default()
         };
         let request = TryConsumeRequest {
             claims: vec![claim],
             priority: 0,
+            ..Default::default()
         };
         let answer = self.server.stub().await.try_consume(request).await.unwrap();
         answer.into_inner().buckets.remove(0)

@@ -60,6 +60,7 @@ impl Worker {
             slots: 2,
             name: name.into(),
             heartbeat_timeout: None,
+            ..Default::default()
         };
         let first = WorkRequest {
             registration: Some(registration),

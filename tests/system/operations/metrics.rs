@@ -108,6 +108,7 @@ async fn a_wait_is_counted_once_when_it_ends() {
         claims: vec![claim("user/1", 1)],
         priority: 0,
         max_wait: seconds(1),
+        ..Default::default()
     };
     server.stub().await.acquire(too_short).await.unwrap_err();
     let waiter = acquire(server, "user/1").await;

@@ -36,6 +36,7 @@ pub fn claim(key: &str, tokens: u64) -> Claim {
             capacity: Some(10),
         }),
         headroom: 0,
+        ..Default::default()
     }
 }
 
@@ -43,6 +44,7 @@ fn request(claim: Claim) -> TryConsumeRequest {
     TryConsumeRequest {
         claims: vec![claim],
         priority: 0,
+        ..Default::default()
     }
 }
 
@@ -56,6 +58,7 @@ pub async fn claim_each(server: &Server, keys: &[&str]) {
     let request = TryConsumeRequest {
         claims: keys.iter().map(|key| claim(key, 1)).collect(),
         priority: 0,
+        ..Default::default()
     };
     _ = server.stub().await.try_consume(request).await;
 }
@@ -100,6 +103,7 @@ pub async fn pause(server: &Server, key: &str) {
         key: key.into(),
         duration: seconds(3600),
         limit: claim(key, 0).limit,
+        ..Default::default()
     };
     server.stub().await.pause(request).await.unwrap();
 }

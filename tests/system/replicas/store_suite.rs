@@ -63,6 +63,7 @@ async fn a_batch_is_decided_in_order(replica: &Replica) {
             ..Default::default()
         }],
         priority: 0,
+        ..Default::default()
     };
     let requests = (0..1000).map(request).collect();
     let mut stub = replica.server.stub().await;

@@ -46,6 +46,20 @@ impl generated::paceline_server::Paceline for PacelineService {
         Ok(Response::new(answer.await?))
     }
 
+    async fn renew_leases(
+        &self,
+        _: Request<proto::RenewLeasesRequest>,
+    ) -> Reply<proto::RenewLeasesResponse> {
+        Err(Status::unimplemented("this server grants no leases"))
+    }
+
+    async fn release_leases(
+        &self,
+        _: Request<proto::ReleaseLeasesRequest>,
+    ) -> Reply<proto::ReleaseLeasesResponse> {
+        Err(Status::unimplemented("this server grants no leases"))
+    }
+
     async fn pause(&self, request: Request<proto::PauseRequest>) -> Reply<proto::PauseResponse> {
         let (metadata, _, request) = request.into_parts();
         let permissions = self.access.authenticate(metadata.as_ref())?;

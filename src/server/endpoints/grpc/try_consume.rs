@@ -154,6 +154,7 @@ fn decide_single(
         allowed: Some(retry_after.is_none()),
         retry_after: retry_after.map(duration::encode),
         buckets: Vec::new(),
+        ..Default::default()
     };
     response.encode_raw(out);
     let state = unary::bucket_state(claim.key, reading);
