@@ -47,5 +47,8 @@ pub mod cli;
 #[cfg(all(fuzzing, feature = "cli"))]
 #[path = "../fuzz/targets/mod.rs"]
 pub mod fuzzing;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod provider;
 
 pub use wire::reason::Reason;

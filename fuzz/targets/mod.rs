@@ -1,6 +1,7 @@
 //! The fuzzer's targets. Under `--cfg fuzzing` they are part of the crate, to reach its parsers.
 
 mod patterns;
+mod provider;
 mod settings;
 mod state_file;
 mod syntax;
@@ -19,6 +20,7 @@ pub fn target(name: &str) -> Option<fn(&[u8])> {
         "map-resume" => map::resume,
         "config" => |bytes| as_text(bytes, settings::config),
         "store-url" => |bytes| as_text(bytes, settings::store_url),
+        "provider" => |bytes| as_text(bytes, provider::response),
         "wire" => wire::decode,
         _ => return None,
     })

@@ -5,7 +5,10 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use crate::client::{Payload, TaskError};
+use crate::{
+    client::{Payload, TaskError},
+    provider,
+};
 
 /// The exit code that reports a throttle. It is `EX_TEMPFAIL` in sysexits.h.
 const THROTTLED: i32 = 75;
@@ -40,14 +43,7 @@ fn error_type(status: ExitStatus) -> String {
 /// accepted, so that a command can copy the header straight from an HTTP response.
 fn retry_after(stderr: &str, now: SystemTime) -> Option<Duration> {
     let (name, value) = stderr.trim_end().lines().last()?.split_once(':')?;
-    if !name.trim().eq_ignore_ascii_case("retry-after") {
-        return None;
-    }
-    if let Ok(seconds) = value.trim().parse() {
-        return Duration::try_from_secs_f64(seconds).ok();
-    }
-    let date = httpdate::parse_http_date(value.trim()).ok()?;
-    Some(date.duration_since(now).unwrap_or_default())
+    provider::retry_after(name, value, now)
 }
 
 #[cfg(test)]
@@ -55,13 +51,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_last_line_sets_the_pause_in_seconds_or_as_a_date() {
+    fn the_last_line_sets_the_pause() {
         let now = httpdate::parse_http_date("Wed, 21 Oct 2026 07:28:00 GMT").unwrap();
         for (stderr, millis) in [
             ("busy\nretry-after: 2\n", Some(2000)),
             ("Retry-After:0.25\r\n\n", Some(250)),
             ("retry-after: Wed, 21 Oct 2026 07:28:30 GMT", Some(30_000)),
             ("retry-after: Wed, 21 Oct 2026 07:00:00 GMT", Some(0)),
+            ("retry-after: 0m1.5s", Some(1500)),
+            ("retry-after-ms: 40", Some(40)),
+            ("date: Wed, 21 Oct 2026 07:28:30 GMT", None),
             ("retry-after: 2\nbusy", None),
             ("retry-after: -1", None),
             ("retry-after: nan", None),
