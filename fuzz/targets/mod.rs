@@ -1,5 +1,6 @@
 //! The fuzzer's targets. Under `--cfg fuzzing` they are part of the crate, to reach its parsers.
 
+mod notation;
 mod patterns;
 mod provider;
 mod settings;
@@ -14,6 +15,7 @@ pub fn target(name: &str) -> Option<fn(&[u8])> {
     Some(match name {
         "rate" => |bytes| as_text(bytes, syntax::rate),
         "duration" => |bytes| as_text(bytes, syntax::duration),
+        "notation" => |bytes| as_text(bytes, notation::limits),
         "patterns" => |bytes| as_text(bytes, patterns::best),
         "state-file" => state_file::read,
         "map-input" => map::input,

@@ -3,6 +3,7 @@
 pub mod codec;
 pub mod duration;
 pub mod headers;
+pub mod notation;
 pub mod quoted;
 pub mod reason;
 #[cfg_attr(

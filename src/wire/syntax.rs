@@ -92,7 +92,7 @@ fn sum_of_parts(text: &str) -> Option<Duration> {
 }
 
 /// Parses a finite, non-negative number. Underscores are ignored.
-fn parse_number(text: &str) -> Option<f64> {
+pub(super) fn parse_number(text: &str) -> Option<f64> {
     let number: f64 = text.trim().replace('_', "").parse().ok()?;
     (number.is_finite() && number.is_sign_positive()).then_some(number)
 }
