@@ -1,5 +1,5 @@
 //! The command line, with a file or folder for each subcommand. This module is public only so that
-//! the binary can call it.
+//! the binary and the Python package can call it.
 
 mod admin;
 mod bench;
@@ -19,7 +19,7 @@ mod table;
 mod try_acquire;
 mod worker;
 
-use std::process::ExitCode;
+use std::{env, ffi::OsString, process::ExitCode};
 
 use clap::{CommandFactory, Parser, Subcommand};
 #[cfg(fuzzing)]
@@ -57,7 +57,12 @@ enum Command {
 
 /// Parses the process's arguments and runs the subcommand.
 pub fn run() -> ExitCode {
-    match Cli::parse().command {
+    run_with(env::args_os().collect())
+}
+
+/// Runs the subcommand in these arguments, the first of which is the program's name.
+pub fn run_with(arguments: Vec<OsString>) -> ExitCode {
+    match Cli::parse_from(arguments).command {
         Command::Serve(args) => serve::run(*args),
         Command::Check(args) => check::run(args),
         Command::Try(args) => run_async(try_acquire::try_consume(args)),
