@@ -1,84 +1,9 @@
-//! The arguments of limiter calls: limits, claims and adjustments. The server validates them.
+//! The arguments of limiter calls: claims and adjustments. The server validates them.
 
-use std::{str::FromStr, time::Duration};
+use std::time::Duration;
 
-use crate::{
-    proto,
-    wire::{duration, syntax::Rate},
-};
-
-/// A bucket's refill rate and capacity.
-///
-/// ```
-/// # use paceline::client::Limit;
-/// let limit = Limit::per_minute(100).capacity(20);
-/// assert_eq!(limit, "100/minute".parse::<Limit>().unwrap().capacity(20));
-/// ```
-#[derive(Debug, Clone, Copy, PartialEq)]
-#[non_exhaustive]
-#[must_use]
-pub struct Limit {
-    /// The number of tokens added in each `per`. They are added continuously.
-    pub rate: f64,
-    /// The period of `rate`.
-    pub per: Duration,
-    /// The maximum number of tokens in the bucket, which is also the largest burst.
-    pub capacity: u64,
-}
-
-impl Limit {
-    /// Creates a limit of `rate` tokens every `per`. Its capacity is 1, which spaces calls evenly.
-    pub fn new(rate: impl Into<f64>, per: Duration) -> Self {
-        Self {
-            rate: rate.into(),
-            per,
-            capacity: 1,
-        }
-    }
-
-    /// Creates a limit of `rate` tokens a second, with a capacity of 1.
-    pub fn per_second(rate: impl Into<f64>) -> Self {
-        Self::new(rate, Duration::from_secs(1))
-    }
-
-    /// Creates a limit of `rate` tokens a minute, with a capacity of 1.
-    pub fn per_minute(rate: impl Into<f64>) -> Self {
-        Self::new(rate, Duration::from_secs(60))
-    }
-
-    /// Creates a limit of `rate` tokens an hour, with a capacity of 1.
-    pub fn per_hour(rate: impl Into<f64>) -> Self {
-        Self::new(rate, Duration::from_secs(3600))
-    }
-
-    /// Allows bursts of this many tokens.
-    pub fn capacity(self, capacity: u64) -> Self {
-        Self { capacity, ..self }
-    }
-
-    pub(crate) fn encode(self) -> proto::Limit {
-        proto::Limit {
-            rate: self.rate,
-            per: Some(duration::encode(self.per)),
-            capacity: Some(self.capacity),
-        }
-    }
-}
-
-/// The error for text that cannot be parsed as a rate.
-#[derive(Debug, Clone, thiserror::Error)]
-#[error("{0}")]
-pub struct ParseLimitError(String);
-
-/// Parses a rate such as `10`, `100/minute` or `5/30s`. The capacity is 1.
-impl FromStr for Limit {
-    type Err = ParseLimitError;
-
-    fn from_str(text: &str) -> Result<Self, ParseLimitError> {
-        let rate = Rate::from_str(text).map_err(|error| ParseLimitError(error.to_string()))?;
-        Ok(Self::new(rate.tokens, rate.per))
-    }
-}
+use super::{Limit, LimitSpec};
+use crate::{proto, wire::duration};
 
 /// A request for tokens from one bucket. A plain key converts to a claim of one token.
 #[derive(Debug, Clone, PartialEq)]
@@ -101,8 +26,13 @@ impl Claim {
     }
 
     /// Sets the limit to use if the server's configuration has none for the key, or an overridable one.
-    pub fn limit(mut self, limit: Limit) -> Self {
-        self.0.limit = Some(limit.encode());
+    pub fn limit(self, limit: Limit) -> Self {
+        self.limit_spec(limit.into())
+    }
+
+    /// Like [`Claim::limit`], but for limits of any kind.
+    pub fn limit_spec(mut self, limits: LimitSpec) -> Self {
+        (self.0.limit, self.0.limit_spec) = limits.encode();
         self
     }
 
@@ -185,8 +115,28 @@ impl Adjustment {
     }
 
     /// Sets the limit to use if the server's configuration has none for the key, or an overridable one.
-    pub fn limit(mut self, limit: Limit) -> Self {
-        self.0.limit = Some(limit.encode());
+    pub fn limit(self, limit: Limit) -> Self {
+        self.limit_spec(limit.into())
+    }
+
+    /// Like [`Adjustment::limit`], but for limits of any kind.
+    pub fn limit_spec(mut self, limits: LimitSpec) -> Self {
+        (self.0.limit, self.0.limit_spec) = limits.encode();
+        self
+    }
+
+    /// Passes on what the upstream says is left. After `tokens`, the balance is lowered to this and
+    /// never raised, so a repeated or late report does no harm. On a key with several limits, it
+    /// applies to the one with the shortest period.
+    pub fn at_most(mut self, remaining: u64) -> Self {
+        self.0.at_most = Some(remaining);
+        self
+    }
+
+    /// Passes on when the upstream's window ends. [`Adjustment::at_most`] then applies to the key's
+    /// fixed window, if it has one, and that window ends at the same time.
+    pub fn resets_after(mut self, time_left: Duration) -> Self {
+        self.0.resets_after = Some(duration::encode(time_left));
         self
     }
 }

@@ -4,14 +4,18 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use http::Uri;
 use tonic::{
-    Request, Status,
-    metadata::AsciiMetadataValue,
-    service::{Interceptor, interceptor::InterceptedService},
+    Status,
     transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity},
 };
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
-use super::{Error, error::root_cause};
+use super::{
+    Error,
+    batcher::Batcher,
+    connection::{Authorized, Connection},
+    error::root_cause,
+    lease::Leases,
+};
 use crate::{
     proto::paceline_client::PacelineClient,
     wire::{quoted::Quoted, sizes::MAX_HTTP2_WINDOW_BYTES},
@@ -28,28 +32,13 @@ const PING_TIMEOUT: Duration = Duration::from_secs(10);
 /// being read can hold.
 const STREAM_WINDOW_BYTES: u32 = 2 << 20;
 
-/// A channel that adds the client's token to every call.
-pub(crate) type Authorized = InterceptedService<Channel, Bearer>;
-
-#[derive(Debug, Clone)]
-pub(crate) struct Bearer(Option<AsciiMetadataValue>);
-
-impl Interceptor for Bearer {
-    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        if let Some(header) = self.0.clone() {
-            request.metadata_mut().insert("authorization", header);
-        }
-        Ok(request)
-    }
-}
-
 /// A connection to a server, which reconnects when it breaks. Clones are cheap and share the
 /// connection.
 #[derive(Debug, Clone)]
 pub struct Client {
-    channel: Channel,
-    bearer: Bearer,
-    address: Option<Arc<str>>,
+    pub(super) connection: Arc<Connection>,
+    pub(super) batcher: Arc<Batcher>,
+    pub(super) leases: Arc<Leases>,
 }
 
 impl Client {
@@ -85,35 +74,37 @@ impl Client {
     /// window much larger than its stream window. Otherwise a [`Map`](super::Map) that is read
     /// slowly can break the connection.
     pub fn from_channel(channel: Channel) -> Self {
+        Self::new(Connection::new(channel, None))
+    }
+
+    fn new(connection: Connection) -> Self {
+        let connection = Arc::new(connection);
+        let leases = Arc::new(Leases::new(&connection));
         Self {
-            channel,
-            bearer: Bearer(None),
-            address: None,
+            batcher: Arc::new(Batcher::new(connection.clone(), leases.clone())),
+            connection,
+            leases,
         }
     }
 
     /// Returns a client on the same connection with another bearer token, or with none if `token`
     /// is empty.
-    pub fn with_token(mut self, token: &str) -> Result<Self, Error> {
-        let token = token.trim();
-        let mut header = AsciiMetadataValue::try_from(format!("Bearer {token}"))
-            .map_err(|_| Error::config("the token has a control character: copy it again"))?;
-        header.set_sensitive(true);
-        self.bearer = Bearer((!token.is_empty()).then_some(header));
-        Ok(self)
+    pub fn with_token(self, token: &str) -> Result<Self, Error> {
+        // A request has one token, so the new client shares no batches or renewals with this one.
+        self.connection.with_token(token).map(Self::new)
     }
 
     pub(crate) fn channel(&self) -> Authorized {
-        InterceptedService::new(self.channel.clone(), self.bearer.clone())
+        self.connection.channel()
     }
 
     /// Converts the status of a failed call on [`Client::channel`] to an error.
     pub(crate) fn error(&self, status: Status) -> Error {
-        Error::from_status(status, self.address.as_deref())
+        self.connection.error(status)
     }
 
     pub(super) fn stub(&self) -> PacelineClient<Authorized> {
-        PacelineClient::new(self.channel())
+        self.connection.stub()
     }
 
     /// Checks that the server responds, because a frozen server still accepts connections. Any
@@ -198,9 +189,9 @@ impl ClientBuilder {
                 ))
             })?;
         }
-        let mut client = Client::from_channel(endpoint.connect_lazy());
-        client.address = Some(uri.to_string().trim_end_matches('/').into());
-        client.with_token(&self.token)
+        let address = uri.to_string().trim_end_matches('/').into();
+        let connection = Connection::new(endpoint.connect_lazy(), Some(address));
+        connection.with_token(&self.token).map(Client::new)
     }
 
     fn tls(&self) -> Result<ClientTlsConfig, Error> {
@@ -298,12 +289,9 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn the_token_is_sent_and_never_shown() {
+    async fn the_token_is_never_shown() {
         let builder = Client::builder("127.0.0.1:1").token("s3cret\n");
-        let mut client = builder.clone().connect_lazy().unwrap();
+        let client = builder.clone().connect_lazy().unwrap();
         assert!(!format!("{builder:?} {client:?}").contains("s3cret"));
-        let request = client.bearer.call(Request::new(())).unwrap();
-        let header = request.metadata().get("authorization").unwrap();
-        assert_eq!(header, "Bearer s3cret");
     }
 }

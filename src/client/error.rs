@@ -3,9 +3,9 @@
 use std::{error::Error as StdError, time::Duration};
 
 use tonic::{Code, Status};
-use tonic_types::StatusExt;
+use tonic_types::{ErrorDetails, StatusExt};
 
-use crate::{Reason, wire::reason::ERROR_DOMAIN};
+use crate::{Reason, proto::CallError, wire::reason::ERROR_DOMAIN};
 
 /// A failed call. Its message names the cause and the fix.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -113,6 +113,12 @@ pub(super) fn reason_of(status: &Status) -> Option<Reason> {
     let info = status.get_details_error_info();
     info.filter(|info| info.domain == ERROR_DOMAIN)
         .and_then(|info| Reason::from_name(&info.reason))
+}
+
+/// Returns the status that a request in a batch would have had as a call of its own.
+pub(super) fn status_of(error: CallError) -> Status {
+    let details = ErrorDetails::with_error_info(error.reason, ERROR_DOMAIN, []);
+    Status::with_error_details(error.code.into(), error.message, details)
 }
 
 /// Returns the innermost error's message, because the outer ones only say "transport error".

@@ -3,16 +3,18 @@
 
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
+use futures_util::{TryFutureExt, future::BoxFuture};
 
 use super::{
-    Adjustment, BucketState, Claim, Claims, Client, Decision, Error, Grant, resend,
+    Adjustment, BucketState, Claim, Claims, Client, Decision, Error, Grant, Lease, resend,
     responses::{decode_states, duration_or_zero},
 };
 use crate::{proto, wire::duration};
 
 impl Client {
     /// Takes tokens if they are available now. A refusal is a normal response, not an error.
+    ///
+    /// Concurrent calls on a client and its clones share requests. A lone call is sent at once.
     ///
     /// ```
     /// # use paceline::client::{Claim, Client, Error};
@@ -68,8 +70,7 @@ impl Client {
         let adjustments = adjustments.into_iter().map(|one| one.0).collect();
         let request = &proto::AdjustRequest { adjustments };
         let attempt = |_| async move { self.stub().adjust(request.clone()).await };
-        let response = resend::until_processed(None, attempt).await;
-        let response = response.map_err(|status| self.error(status))?;
+        let response = self.connection.call(attempt).await?;
         Ok(decode_states(response.buckets))
     }
 
@@ -81,33 +82,36 @@ impl Client {
         bucket: impl Into<Claim>,
         duration: Duration,
     ) -> Result<Duration, Error> {
-        let proto::Claim { key, limit, .. } = bucket.into().0;
+        let proto::Claim {
+            key,
+            limit,
+            limit_spec,
+            ..
+        } = bucket.into().0;
         let request = &proto::PauseRequest {
             key,
             duration: Some(duration::encode(duration)),
             limit,
-            ..Default::default()
+            limit_spec,
         };
         let attempt = |_| async move { self.stub().pause(request.clone()).await };
-        let response = resend::until_processed(None, attempt).await;
-        let response = response.map_err(|status| self.error(status))?;
+        let response = self.connection.call(attempt).await?;
         Ok(duration_or_zero(response.paused_for))
     }
 
-    pub(super) async fn send_try_consume(
-        &self,
-        request: &proto::TryConsumeRequest,
-    ) -> Result<proto::TryConsumeResponse, Error> {
-        let attempt = |_| async move { self.stub().try_consume(request.clone()).await };
-        let response = resend::until_processed(None, attempt).await;
-        response.map_err(|status| self.error(status))
+    /// Waits until the leases that were dropped, and those of cancelled calls, have been released.
+    /// Call this before the runtime stops, or their slots stay taken until they expire. It can take
+    /// over 30 s if the server is unavailable, so give it a timeout.
+    pub async fn wait_for_releases(&self) {
+        self.leases.wait_for_releases().await;
     }
 
     /// The request's `max_wait` and the response's `waited` count the time on every replica.
     pub(super) async fn send_acquire(
         &self,
         request: &proto::AcquireRequest,
-    ) -> Result<proto::AcquireResponse, Error> {
+    ) -> Result<(proto::AcquireResponse, Lease), Error> {
+        let pending = self.leases.pending(&request.lease, &request.claims);
         let max_wait = request.max_wait.and_then(duration::decode);
         let attempt = |elapsed: Duration| async move {
             let request = proto::AcquireRequest {
@@ -120,7 +124,8 @@ impl Client {
             Ok(response)
         };
         let response = resend::until_processed(max_wait.or(Some(Duration::MAX)), attempt).await;
-        response.map_err(|status| self.error(status))
+        let response = response.map_err(|status| self.error(status));
+        pending.settle(response, |response| response.lease.take())
     }
 }
 
@@ -138,6 +143,25 @@ impl TryConsume {
         self.request.priority = priority;
         self
     }
+
+    /// Also asks for a [`Lease`], which a key with a `concurrent` limit requires. It costs almost
+    /// nothing on other keys.
+    pub fn leased(self) -> Leased<Self> {
+        Leased {
+            call: self,
+            ttl: None,
+        }
+    }
+
+    async fn send(self) -> Result<(Decision, Lease), Error> {
+        let (response, lease) = self.client.batcher.try_consume(&self.request).await?;
+        let decision = Decision {
+            allowed: response.allowed(),
+            retry_after: duration_or_zero(response.retry_after),
+            buckets: decode_states(response.buckets),
+        };
+        Ok((decision, lease))
+    }
 }
 
 impl IntoFuture for TryConsume {
@@ -145,15 +169,7 @@ impl IntoFuture for TryConsume {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self { client, request } = self;
-        Box::pin(async move {
-            let response = client.send_try_consume(&request).await?;
-            Ok(Decision {
-                allowed: response.allowed(),
-                retry_after: duration_or_zero(response.retry_after),
-                buckets: decode_states(response.buckets),
-            })
-        })
+        Box::pin(self.send().map_ok(|(decision, _)| decision))
     }
 }
 
@@ -179,6 +195,24 @@ impl Acquire {
         self.request.max_wait = Some(duration::encode(max_wait));
         self
     }
+
+    /// Also asks for a [`Lease`], which a key with a `concurrent` limit requires. It costs almost
+    /// nothing on other keys.
+    pub fn leased(self) -> Leased<Self> {
+        Leased {
+            call: self,
+            ttl: None,
+        }
+    }
+
+    async fn send(self) -> Result<(Grant, Lease), Error> {
+        let (response, lease) = self.client.send_acquire(&self.request).await?;
+        let grant = Grant {
+            waited: duration_or_zero(response.waited),
+            buckets: decode_states(response.buckets),
+        };
+        Ok((grant, lease))
+    }
 }
 
 impl IntoFuture for Acquire {
@@ -186,13 +220,46 @@ impl IntoFuture for Acquire {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self { client, request } = self;
-        Box::pin(async move {
-            let response = client.send_acquire(&request).await?;
-            Ok(Grant {
-                waited: duration_or_zero(response.waited),
-                buckets: decode_states(response.buckets),
-            })
-        })
+        Box::pin(self.send().map_ok(|(grant, _)| grant))
+    }
+}
+
+/// A call from [`TryConsume::leased`] or [`Acquire::leased`], which returns a [`Lease`] beside its
+/// response. If the call is cancelled or fails, any slots that it took are released.
+#[derive(Debug, Clone)]
+#[must_use = "the call is made only when it is awaited"]
+pub struct Leased<Call> {
+    call: Call,
+    ttl: Option<Duration>,
+}
+
+impl<Call> Leased<Call> {
+    /// Sets how long the lease lasts without a renewal, which is how long its slots stay taken if
+    /// this process dies. It must be from 100 ms to 24 h, and the default is 30 s.
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.ttl = Some(ttl);
+        self
+    }
+}
+
+impl IntoFuture for Leased<TryConsume> {
+    type Output = Result<(Decision, Lease), Error>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        let Self { mut call, ttl } = self;
+        call.request.lease = Some(call.client.leases.request(ttl));
+        Box::pin(call.send())
+    }
+}
+
+impl IntoFuture for Leased<Acquire> {
+    type Output = Result<(Grant, Lease), Error>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        let Self { mut call, ttl } = self;
+        call.request.lease = Some(call.client.leases.request(ttl));
+        Box::pin(call.send())
     }
 }

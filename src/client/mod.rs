@@ -28,10 +28,15 @@
 //! # Ok(()) }
 //! ```
 
+mod batch_size;
+mod batcher;
 mod claims;
 mod connect;
+mod connection;
 mod error;
 mod layer;
+mod lease;
+mod limit;
 mod limiter;
 mod map;
 mod payload;
@@ -41,11 +46,13 @@ mod responses;
 mod streaming_call;
 mod worker;
 
-pub use claims::{Adjustment, Claim, Claims, Limit, ParseLimitError};
+pub use claims::{Adjustment, Claim, Claims};
 pub use connect::{Client, ClientBuilder};
 pub use error::Error;
-pub use layer::{OnFailure, RateLimit, RateLimitLayer};
-pub use limiter::{Acquire, TryConsume};
+pub use layer::{HoldSlots, HoldSlotsBody, HoldSlotsLayer, OnFailure, RateLimit, RateLimitLayer};
+pub use lease::Lease;
+pub use limit::{Limit, LimitSpec, ParseLimitError};
+pub use limiter::{Acquire, Leased, TryConsume};
 pub use map::{
     Failures, Item, ItemError, ItemErrorKind, ItemResult, Job, Map, Progress, Results, Retry, Wait,
 };

@@ -37,7 +37,8 @@ pub struct BucketState {
     /// The tokens left. This is negative while the bucket is in debt, and infinite for an unlimited
     /// key.
     pub remaining: f64,
-    /// The limit that applies, or `None` for an unlimited key.
+    /// The limit that applies, or `None` for an unlimited key. A window has its count as `rate` and
+    /// `capacity`, and its length as `per`. A concurrency limit has a `capacity`, and zero for the rest.
     pub limit: Option<Limit>,
     /// The time until the bucket is full, if nothing more is taken.
     pub full_after: Duration,
@@ -45,6 +46,12 @@ pub struct BucketState {
     pub exceeded: bool,
     /// The time until the bucket's pause ends, or `None` if it is not paused.
     pub paused_for: Option<Duration>,
+    /// The limit that the fields above describe, in the notation. It is `None` for a key that has
+    /// one token bucket, or no limit.
+    pub limit_spec: Option<String>,
+    /// The state of each limit, if the key has several. The fields above then describe the one with
+    /// the longest wait if the key refused the call, or else the one with the fewest tokens.
+    pub parts: Vec<BucketState>,
 }
 
 pub(super) fn decode_states(buckets: Vec<proto::BucketState>) -> Vec<BucketState> {
@@ -57,6 +64,8 @@ pub(super) fn decode_states(buckets: Vec<proto::BucketState>) -> Vec<BucketState
         full_after: duration_or_zero(bucket.full_after),
         exceeded: bucket.exceeded,
         paused_for: bucket.paused_for.and_then(duration::decode),
+        limit_spec: Some(bucket.limit_spec).filter(|spec| !spec.is_empty()),
+        parts: decode_states(bucket.parts),
     };
     buckets.into_iter().map(state).collect()
 }

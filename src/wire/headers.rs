@@ -3,11 +3,14 @@
 //! `RateLimit` and `RateLimit-Policy` follow draft-ietf-httpapi-ratelimit-headers-11. The other three
 //! RateLimit headers are from its early versions, which many clients still read.
 
-use std::time::Duration;
+use std::{fmt, time::Duration};
 
 use http::{HeaderMap, HeaderName, HeaderValue, header::RETRY_AFTER};
 
-use super::duration;
+use super::{
+    duration,
+    notation::{self, Part},
+};
 use crate::proto::{BucketState, Limit, TryConsumeResponse};
 
 const LIMIT: HeaderName = HeaderName::from_static("ratelimit-limit");
@@ -37,17 +40,34 @@ pub fn for_buckets(buckets: &[BucketState], retry_after: Option<Duration>) -> He
         return headers;
     };
     let (left, full_after) = (tokens_left(bucket), or_zero(bucket.full_after));
-    let more_after = match retry_after {
-        Some(wait) => retry_seconds(wait),
-        None => ceil_seconds(next_token_after(bucket, &limit)),
+    let (quota, mut more_after) = (limit.capacity(), retry_after.map(retry_seconds));
+    let policy = if is_concurrent(bucket) {
+        // Slots have no window, and no one knows when the next will be free.
+        item(format_args!("q={quota};qu=\"concurrent-requests\""))
+    } else {
+        let (window, next_token_after) = if is_window(bucket) {
+            (or_zero(limit.per), full_after)
+        } else {
+            (
+                refill_time(&limit, quota as f64),
+                next_refill_after(bucket, &limit),
+            )
+        };
+        more_after.get_or_insert(ceil_seconds(
+            next_token_after.max(or_zero(bucket.paused_for)),
+        ));
+        rate_policy(&limit, window)
     };
-    let (quota, window) = quota_and_window(&limit);
+    let state = match more_after {
+        Some(seconds) => item(format_args!("r={left};t={}", seconds.min(MAX_INTEGER))),
+        None => item(format_args!("r={left}")),
+    };
     headers.extend([
-        (LIMIT, limit.capacity().into()),
+        (LIMIT, quota.into()),
         (REMAINING, left.into()),
         (RESET, ceil_seconds(full_after).into()),
-        (POLICY, item([('q', quota), ('w', window)])),
-        (STATE, item([('r', left), ('t', more_after)])),
+        (POLICY, policy),
+        (STATE, state),
     ]);
     headers
 }
@@ -77,19 +97,33 @@ fn retry_seconds(wait: Duration) -> u64 {
     ceil_seconds(wait).max(1)
 }
 
-/// Returns the time until [`tokens_left`] next grows, or zero for a full bucket.
-fn next_token_after(bucket: &BucketState, limit: &Limit) -> Duration {
-    let missing = tokens_left(bucket) as f64 + 1.0 - bucket.remaining();
-    let refill = refill_time(limit, missing.max(0.0)).min(or_zero(bucket.full_after));
-    refill.max(or_zero(bucket.paused_for))
+/// Returns true if the state describes a concurrency limit, which has a capacity and no period.
+pub fn is_concurrent(bucket: &BucketState) -> bool {
+    bucket.limit.is_some_and(|limit| limit.per.is_none())
 }
 
-/// Returns the capacity and the seconds that it takes to refill. A window cannot be shorter than a
-/// second, so for a bucket that fills faster, the quota is the tokens that it gains in one.
-fn quota_and_window(limit: &Limit) -> (u64, u64) {
+/// A window's tokens do not return at a steady rate, so only `full_after` says when there are more.
+fn is_window(bucket: &BucketState) -> bool {
+    !bucket.limit_spec.is_empty()
+        && matches!(
+            notation::parse(&bucket.limit_spec).as_deref(),
+            Ok([Part::Sliding { .. } | Part::Fixed { .. } | Part::Calendar { .. }])
+        )
+}
+
+/// Returns the time until a token bucket gains its next whole token, or zero if it is full.
+fn next_refill_after(bucket: &BucketState, limit: &Limit) -> Duration {
+    let missing = tokens_left(bucket) as f64 + 1.0 - bucket.remaining();
+    refill_time(limit, missing.max(0.0)).min(or_zero(bucket.full_after))
+}
+
+/// Formats the policy of a limit whose capacity returns in `window`. The header's window cannot be
+/// shorter than a second, so for a faster limit, the quota is the tokens that it gains in one.
+fn rate_policy(limit: &Limit, window: Duration) -> HeaderValue {
     let per_second = (limit.rate / or_zero(limit.per).as_secs_f64()) as u64;
-    let window = ceil_seconds(refill_time(limit, limit.capacity() as f64));
-    (limit.capacity().max(per_second), window.max(1))
+    let quota = limit.capacity().max(per_second).min(MAX_INTEGER);
+    let window = ceil_seconds(window).clamp(1, MAX_INTEGER);
+    item(format_args!("q={quota};w={window}"))
 }
 
 fn refill_time(limit: &Limit, tokens: f64) -> Duration {
@@ -101,10 +135,9 @@ fn or_zero(encoded: Option<prost_types::Duration>) -> Duration {
     encoded.and_then(duration::decode).unwrap_or_default()
 }
 
-/// Formats the policy's name with two parameters. The name is fixed, because a key may be a secret.
-fn item(parameters: [(char, u64); 2]) -> HeaderValue {
-    let [(first, a), (second, b)] = parameters.map(|(name, value)| (name, value.min(MAX_INTEGER)));
-    let text = format!("\"default\";{first}={a};{second}={b}");
+/// Formats the policy's name with its parameters. The name is fixed, because a key may be a secret.
+fn item(parameters: fmt::Arguments<'_>) -> HeaderValue {
+    let text = format!("\"default\";{parameters}");
     HeaderValue::try_from(text).expect("the text is printable ASCII")
 }
 
@@ -186,6 +219,33 @@ mod tests {
             let seen = parameters(bucket(capacity, capacity as f64, false), rate, None);
             assert!(seen.starts_with(expected), "{seen}");
         }
+    }
+
+    #[test]
+    fn a_window_has_its_own_length_and_more_tokens_when_it_ends() {
+        for (spec, seconds, policy) in [
+            ("7/minute sliding", 60, "q=7;w=60"),
+            ("7/minute fixed", 60, "q=7;w=60"),
+            ("7/day calendar Europe/Paris", 90_000, "q=7;w=90000"),
+        ] {
+            let mut window = bucket(7, 2.0, false);
+            window.limit_spec = spec.into();
+            window.full_after = Some(duration::encode(Duration::from_millis(40_100)));
+            let limit = window.limit.as_mut().unwrap();
+            (limit.rate, limit.per) = (7.0, Some(duration::encode(Duration::from_secs(seconds))));
+            let headers = for_buckets(&[window], None);
+            assert_eq!(headers[POLICY], format!("\"default\";{policy}"));
+            assert_eq!(headers[STATE], "\"default\";r=2;t=41");
+        }
+    }
+
+    #[test]
+    fn a_limit_with_only_a_capacity_counts_concurrent_requests() {
+        let granted = for_buckets(&[bucket(8, 3.0, false)], None);
+        assert_eq!(granted[POLICY], r#""default";q=8;qu="concurrent-requests""#);
+        assert_eq!(granted[STATE], r#""default";r=3"#);
+        let refused = for_buckets(&[bucket(8, 0.0, true)], Some(Duration::from_millis(100)));
+        assert_eq!(refused[STATE], r#""default";r=0;t=1"#);
     }
 
     #[test]

@@ -6,7 +6,7 @@ use futures_util::{Stream, StreamExt, stream};
 
 use super::{Item, Map, settings::JobSettings};
 use crate::{
-    client::{Claim, Client, FromPayload, Limit},
+    client::{Claim, Client, FromPayload, Limit, LimitSpec},
     proto,
     wire::duration,
 };
@@ -81,8 +81,14 @@ impl<T: FromPayload> Job<T> {
     }
 
     /// Limits the job with a private bucket, from which every attempt takes one token.
-    pub fn rate(mut self, limit: Limit) -> Self {
-        self.settings.spec.rate_limit = Some(limit.encode());
+    pub fn rate(self, limit: Limit) -> Self {
+        self.rate_spec(limit.into())
+    }
+
+    /// Like [`Job::rate`], but for limits of any kind.
+    pub fn rate_spec(mut self, limits: LimitSpec) -> Self {
+        let spec = &mut self.settings.spec;
+        (spec.rate_limit, spec.rate_limit_spec) = limits.encode();
         self
     }
 
