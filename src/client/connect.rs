@@ -108,8 +108,9 @@ impl Client {
     }
 
     /// Checks that the server responds, because a frozen server still accepts connections. Any
-    /// response counts, even an error.
-    async fn probe(&self) -> Result<(), Error> {
+    /// response counts, even an error. It is public for the Python package, which connects lazily.
+    #[doc(hidden)]
+    pub async fn probe(&self) -> Result<(), Error> {
         let mut health = HealthClient::new(self.channel());
         let check = health.check(HealthCheckRequest::default());
         let status = match tokio::time::timeout(CONNECT_TIMEOUT, check).await {

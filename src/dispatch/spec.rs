@@ -2,7 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::Retry;
+use super::{
+    Retry,
+    pairing::{PRIVATE_HANDLER, Pairing},
+};
 use crate::{
     bucket::Limit,
     fault::Fault,
@@ -16,6 +19,8 @@ pub struct JobSpec {
     pub id: String,
     pub name: String,
     pub handler: String,
+    /// This is set for a private job.
+    pub pairing: Option<Pairing>,
     pub concurrency: Option<usize>,
     pub rate_limit: Option<Limit>,
     /// There is at most one claim for each key.
@@ -55,8 +60,27 @@ pub struct Registration {
     pub name: String,
     /// The names are distinct.
     pub handlers: Vec<String>,
+    /// This is set for a private worker.
+    pub pairing: Option<Pairing>,
     pub slots: usize,
     pub heartbeat_timeout: Option<Duration>,
+}
+
+impl JobSpec {
+    /// Returns the handler as logs and operators may see it.
+    pub fn shown_handler(&self) -> &str {
+        self.pairing.map_or(&self.handler, |_| PRIVATE_HANDLER)
+    }
+}
+
+impl Registration {
+    /// Returns the handlers as logs and operators may see them.
+    pub fn shown_handlers(&self) -> Vec<String> {
+        match self.pairing {
+            Some(_) => vec![PRIVATE_HANDLER.into()],
+            None => self.handlers.clone(),
+        }
+    }
 }
 
 #[cfg(test)]
@@ -67,6 +91,7 @@ impl JobSpec {
             id: format!("job-{}", fastrand::u64(..)),
             name: String::new(),
             handler: handler.into(),
+            pairing: None,
             concurrency: None,
             rate_limit: None,
             claims: Vec::new(),

@@ -75,7 +75,7 @@ impl JobHandle {
         tracing::info!(
             job = spec.id,
             name = spec.name,
-            handler = spec.handler,
+            handler = spec.shown_handler(),
             "job started"
         );
         Ok(Self {

@@ -120,7 +120,7 @@ impl WorkerHandle {
         tracing::info!(
             worker = registration.id,
             name = registration.name,
-            handlers = ?registration.handlers,
+            handlers = ?registration.shown_handlers(),
             slots = registration.slots,
             "worker joined"
         );

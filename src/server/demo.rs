@@ -20,6 +20,7 @@ pub fn register(engine: &Arc<Engine>) -> Result<WorkerHandle, Fault> {
         id: new_id("worker"),
         name: "demo".into(),
         handlers: vec!["echo".into(), "sleep".into()],
+        pairing: None,
         slots: SLOTS,
         heartbeat_timeout: None,
     })

@@ -4,6 +4,8 @@ const MIB: usize = 1 << 20;
 
 /// The maximum length of a key, item id, handler, name or error type.
 pub const MAX_NAME_BYTES: usize = 1024;
+/// A pairing token must be too long to guess.
+pub const MIN_PAIRING_TOKEN_BYTES: usize = 16;
 /// A worker's error message is truncated to this length.
 pub const MAX_ERROR_MESSAGE_BYTES: usize = 8 * 1024;
 /// The maximum number of claims or adjustments in a call, job or item.

@@ -10,6 +10,7 @@ mod fair_sharing;
 mod invalid_requests;
 mod job_streams;
 mod jobs;
+mod private_jobs;
 mod support;
 mod waiting;
 mod worker_loss;

@@ -173,6 +173,13 @@ impl<T: FromPayload> Job<T> {
         self
     }
 
+    /// Makes the job private to the workers with the same token. It is for the Python package.
+    #[doc(hidden)]
+    pub fn pairing_token(mut self, token: &[u8]) -> Self {
+        self.settings.spec.pairing_token = token.into();
+        self
+    }
+
     /// Sets how long to keep retrying an unavailable server. The default is 60 s. Items without a
     /// result are sent again, so they may run twice. With zero, no item is sent again.
     pub fn reconnect_for(mut self, duration: Duration) -> Self {

@@ -14,8 +14,12 @@ pub struct JobSettings {
 /// Prints the settings under the name that users know them by.
 impl fmt::Debug for JobSettings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let without_token = proto::JobSpec {
+            pairing_token: Vec::new(),
+            ..self.spec.clone()
+        };
         f.debug_struct("Job")
-            .field("spec", &self.spec)
+            .field("spec", &without_token)
             .finish_non_exhaustive()
     }
 }

@@ -52,6 +52,7 @@ pub struct Worker {
     cancel_grace: Duration,
     reconnect_for: Duration,
     heartbeat_timeout: Option<Duration>,
+    pairing_token: Vec<u8>,
 }
 
 impl Worker {
@@ -65,6 +66,7 @@ impl Worker {
             cancel_grace: Duration::ZERO,
             reconnect_for: Duration::MAX,
             heartbeat_timeout: None,
+            pairing_token: Vec::new(),
         }
     }
 
@@ -129,6 +131,13 @@ impl Worker {
         self
     }
 
+    /// Makes the worker private to the jobs with the same token. It is for the Python package.
+    #[doc(hidden)]
+    pub fn pairing_token(mut self, token: &[u8]) -> Self {
+        self.pairing_token = token.into();
+        self
+    }
+
     /// Serves until an error that reconnecting cannot fix, such as a bad token. Dropping the future
     /// cancels the running tasks, and the server reassigns them to other workers.
     pub async fn run(self) -> Result<(), Error> {
@@ -190,7 +199,7 @@ impl Worker {
                 slots: self.slots,
                 name: self.name.clone(),
                 heartbeat_timeout: self.heartbeat_timeout.map(duration::encode),
-                ..Default::default()
+                pairing_token: self.pairing_token.clone(),
             }),
             ..Default::default()
         };

@@ -23,6 +23,7 @@ use crate::{
         answer::Outcome,
         budget::Budget,
         ids::{HandlerId, JobId, TaskId},
+        pairing::HandlerKey,
         pool::{Pool, Position},
         resources::Resources,
         spec::{JobSpec, ReceivedItem},
@@ -74,7 +75,8 @@ impl Job {
     ) -> Result<Self, Fault> {
         let (table, handlers) = (resources.queues.table(), resources.pool.handlers_mut());
         (spec.claims.iter()).try_for_each(|claim| table.validate(claim, None))?;
-        let (handler, now) = (handlers.add_job(id, &spec.handler), resources.now);
+        let key = HandlerKey::new(spec.pairing, &spec.handler);
+        let (handler, now) = (handlers.add_job(id, key), resources.now);
         Ok(Self {
             id,
             handler,
@@ -183,7 +185,10 @@ impl Job {
         if take_if_due(&mut self.timeout_at) {
             self.abort(abort_reasons::timed_out(&self.spec));
         } else if take_if_due(&mut self.worker_wait_ends) {
-            let others = resources.pool.handlers().names_with_workers();
+            let others = resources
+                .pool
+                .handlers()
+                .names_with_workers(self.spec.pairing);
             self.abort(abort_reasons::no_worker(&self.spec, others));
         } else if take_if_due(&mut self.paused_until) {
             // The review that follows lets the job compete for slots again.
@@ -295,7 +300,7 @@ impl Job {
     pub fn info(&self, resources: &mut Resources) -> JobInfo {
         JobInfo {
             name: self.spec.name.clone(),
-            handler: self.spec.handler.clone(),
+            handler: self.spec.shown_handler().into(),
             priority: self.spec.priority,
             age: Some(duration::encode(resources.now.since(self.opened))),
             progress: Some(self.progress(resources)),

@@ -13,6 +13,7 @@ use crate::{
     bucket::Time,
     dispatch::{
         ids::{HandlerId, PeerId, WorkerId},
+        pairing::Pairing,
         pool::{Pool, Worker},
         relay::wire::{LentTask, MessageKind, SlotRequest},
         spec::Registration,
@@ -69,11 +70,13 @@ impl Borrowing {
         peer: PeerId,
         remote_id: u64,
         announced: proto::Registration,
+        pairing: Option<Pairing>,
         pool: &mut Pool,
     ) {
         let registration = Registration {
             slots: announced.slots.max(1) as usize,
             handlers: announced.handlers,
+            pairing,
             ..Registration::default()
         };
         let id = pool.add_worker(Arc::new(registration), true);
@@ -149,14 +152,10 @@ impl Borrowing {
             }
         }
         pool.handlers_mut()
-            .for_each_remote_demand(|handler, name, priority| {
+            .for_each_remote_demand(|handler, key, priority| {
                 for lender in self.lenders.get_mut(&handler).into_iter().flatten() {
                     if lender.pending_priority.replace(priority) != Some(priority) {
-                        let request = SlotRequest {
-                            handler: name.into(),
-                            priority,
-                            slots: lender.request_size,
-                        };
+                        let request = SlotRequest::new(key, priority, lender.request_size);
                         lender.request_size = (lender.request_size * 2).min(MAX_REQUEST_SIZE);
                         outgoing.send(lender.peer, 0, MessageKind::Want(request));
                     }

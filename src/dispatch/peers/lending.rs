@@ -12,6 +12,7 @@ use crate::{
     bucket::Time,
     dispatch::{
         ids::{HandlerId, PeerId, TaskId, WorkerId},
+        pairing::HandlerKey,
         pool::{Assignment, Attempt, Origin, PeerTask, Pool, Worker},
         relay::wire::{LentTask, MessageKind, SlotRequest},
     },
@@ -77,7 +78,7 @@ impl Lending {
     }
 
     pub fn on_slot_request(&mut self, peer: PeerId, request: &SlotRequest, pool: &mut Pool) {
-        if let Some(handler) = pool.handlers().find(&request.handler) {
+        if let Some(handler) = (request.handler_key()).and_then(|key| pool.handlers().find(&key)) {
             let slots = |pending: u32| pending.max(request.slots);
             self.request_slots(peer, handler, request.priority, slots, pool);
         }
@@ -102,15 +103,8 @@ impl Lending {
         };
         let (peer, priority, slots) = (request.peer, position.priority(), request.slots);
         if let Some(deferred) = &mut self.deferred {
-            let handler = handlers.name(handler).into();
-            return deferred.push((
-                peer,
-                SlotRequest {
-                    handler,
-                    priority,
-                    slots,
-                },
-            ));
+            let request = SlotRequest::new(handlers.key(handler), priority, slots);
+            return deferred.push((peer, request));
         }
         if slots > 1 {
             self.request_slots(peer, handler, priority, |_| slots - 1, pool);
@@ -142,8 +136,9 @@ impl Lending {
     ) {
         let (task, borrower) = (lent.task.unwrap_or_default(), self.borrower(peer));
         borrower.end_loans(worker, 1, pool);
-        let has_free_slot = pool.worker(worker).and_then(Worker::availability).is_some();
-        let Some(handler) = (pool.handlers().find(&task.handler)).filter(|_| has_free_slot) else {
+        let available = pool.worker(worker).filter(|it| it.availability().is_some());
+        let key = available.map(|it| HandlerKey::new(it.pairing(), &task.handler));
+        let Some(handler) = key.and_then(|key| pool.handlers().find(&key)) else {
             return outgoing.send(peer, worker, MessageKind::Bounced(task.task_id));
         };
         let origin = PeerTask {

@@ -6,8 +6,9 @@ use crate::{
     dispatch::{
         answer::Answer,
         ids::{HandlerId, PeerId, TaskId, WorkerId},
+        pairing::Pairing,
         pool::{Origin, PeerTask, Pool},
-        relay::wire::{Left, MessageKind, PeerMessage, Signal},
+        relay::wire::{Left, MessageKind, PeerMessage, PrivateWorker, Signal},
         spec::Registration,
     },
     proto,
@@ -89,9 +90,14 @@ impl Peers {
             MessageKind::Task(task) => lending.on_task(peer, worker, task, pool, outgoing, now),
             MessageKind::Cancel(task_id) => lending.on_cancel(peer, task_id, pool, outgoing, now),
             // These come from a lender, and are about one of its workers.
-            MessageKind::Joined(_) if local_id.is_some() => {}
+            MessageKind::Joined(_) | MessageKind::JoinedPrivate(_) if local_id.is_some() => {}
             MessageKind::Joined(announced) => {
-                self.borrowing.add_worker(peer, worker, announced, pool);
+                self.borrowing
+                    .add_worker(peer, worker, announced, None, pool);
+            }
+            MessageKind::JoinedPrivate(private) => {
+                let pairing = Some(Pairing::from_digest(&private.pairing)?);
+                (self.borrowing).add_worker(peer, worker, private.registration?, pairing, pool);
             }
             MessageKind::Loan(slots) => {
                 self.borrowing.on_loan(local_id?, slots as usize, pool, now)
@@ -198,9 +204,16 @@ fn is_remote(id: WorkerId, pool: &Pool) -> bool {
 }
 
 fn announcement(registration: &Registration) -> MessageKind {
-    MessageKind::Joined(proto::Registration {
+    let announced = proto::Registration {
         handlers: registration.handlers.clone(),
         slots: registration.slots as u32,
         ..Default::default()
-    })
+    };
+    match registration.pairing {
+        None => MessageKind::Joined(announced),
+        Some(pairing) => MessageKind::JoinedPrivate(PrivateWorker {
+            registration: Some(announced),
+            pairing: pairing.digest().into(),
+        }),
+    }
 }

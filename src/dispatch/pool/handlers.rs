@@ -9,7 +9,10 @@ use super::{
     slot_requests::SlotRequests,
     worker::{AvailableWorker, Worker},
 };
-use crate::dispatch::ids::{HandlerId, JobId, PeerId, WorkerId};
+use crate::dispatch::{
+    ids::{HandlerId, JobId, PeerId, WorkerId},
+    pairing::{HandlerKey, Pairing},
+};
 
 /// Who gets the next free slot.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -22,7 +25,7 @@ pub enum SlotRecipient {
 #[derive(Default)]
 pub struct Handlers {
     all: Slab<Handler>,
-    by_name: BTreeMap<String, HandlerId>,
+    by_key: BTreeMap<HandlerKey, HandlerId>,
     round_robin: RoundRobin,
     /// This lists every handler that has both a free slot and a recipient for it, and maybe others.
     /// Each is listed at its first recipient's position or earlier, and corrected when it is first.
@@ -38,7 +41,7 @@ pub struct Handlers {
 
 #[derive(Default)]
 struct Handler {
-    name: String,
+    key: HandlerKey,
     /// The number of jobs and workers that name this handler.
     references: usize,
     /// The number of workers that are not draining, and how many of those are remote.
@@ -56,21 +59,24 @@ struct Handler {
 }
 
 impl Handlers {
-    pub fn find(&self, name: &str) -> Option<HandlerId> {
-        self.by_name.get(name).copied()
+    pub fn find(&self, key: &HandlerKey) -> Option<HandlerId> {
+        self.by_key.get(key).copied()
     }
 
-    pub fn name(&self, id: HandlerId) -> &str {
-        &self.all[id].name
+    pub fn key(&self, id: HandlerId) -> &HandlerKey {
+        &self.all[id].key
     }
 
     pub fn has_workers(&self, id: HandlerId) -> bool {
         self.all[id].workers > 0
     }
 
-    pub fn names_with_workers(&self) -> impl Iterator<Item = &str> {
-        let with_workers = self.by_name.iter().filter(|&(_, &id)| self.has_workers(id));
-        with_workers.map(|(name, _)| name.as_str())
+    /// Returns the names of the handlers that have a worker with this pairing.
+    pub fn names_with_workers(&self, pairing: Option<Pairing>) -> impl Iterator<Item = &str> {
+        (self.by_key.range(HandlerKey::new(pairing, "")..))
+            .take_while(move |(key, _)| key.pairing == pairing)
+            .filter(|&(_, &id)| self.has_workers(id))
+            .map(|(key, _)| key.name.as_str())
     }
 
     /// Returns the workers that have a free slot, the best choice first.
@@ -82,8 +88,8 @@ impl Handlers {
         self.all[id].runnable.len()
     }
 
-    pub fn add_job(&mut self, job: JobId, name: &str) -> HandlerId {
-        let id = self.retain(name);
+    pub fn add_job(&mut self, job: JobId, key: HandlerKey) -> HandlerId {
+        let id = self.retain(key);
         self.all[id].jobs.insert(job);
         id
     }
@@ -170,20 +176,20 @@ impl Handlers {
     }
 
     /// Calls `visit` for each handler that has both remote workers and a runnable job, if either has
-    /// changed since the last call. It is passed the handler's name and those jobs' highest priority.
-    pub fn for_each_remote_demand(&mut self, mut visit: impl FnMut(HandlerId, &str, i32)) {
+    /// changed since the last call. It is passed the handler's key and those jobs' highest priority.
+    pub fn for_each_remote_demand(&mut self, mut visit: impl FnMut(HandlerId, &HandlerKey, i32)) {
         while let Some(id) = self.with_remote_demand.pop_first() {
             let handler = &self.all[id];
             if let Some(first) =
                 (handler.runnable.keys().next()).filter(|_| handler.remote_workers > 0)
             {
-                visit(id, &handler.name, first.priority());
+                visit(id, &handler.key, first.priority());
             }
         }
     }
 
-    pub(super) fn add_worker(&mut self, name: &str, is_remote: bool) -> HandlerId {
-        let id = self.retain(name);
+    pub(super) fn add_worker(&mut self, key: HandlerKey, is_remote: bool) -> HandlerId {
+        let id = self.retain(key);
         let handler = &mut self.all[id];
         handler.workers += 1;
         if handler.workers == 1 {
@@ -235,16 +241,16 @@ impl Handlers {
         self.all[id].references -= 1;
         if self.all[id].references == 0 {
             self.relist(id, None);
-            self.by_name.remove(&self.all.remove(id).name);
+            self.by_key.remove(&self.all.remove(id).key);
             self.handlers_to_review.remove(&id);
             self.with_remote_demand.remove(&id);
         }
     }
 
-    fn retain(&mut self, name: &str) -> HandlerId {
-        let id = *self.by_name.entry(name.into()).or_insert_with(|| {
+    fn retain(&mut self, key: HandlerKey) -> HandlerId {
+        let id = *self.by_key.entry(key).or_insert_with_key(|key| {
             self.all.insert(Handler {
-                name: name.into(),
+                key: key.clone(),
                 ..Handler::default()
             })
         });
@@ -271,7 +277,7 @@ impl Handlers {
 
     #[cfg(test)]
     pub(super) fn is_empty(&self) -> bool {
-        self.all.is_empty() && self.by_name.is_empty()
+        self.all.is_empty() && self.by_key.is_empty()
     }
 }
 

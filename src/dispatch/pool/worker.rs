@@ -9,6 +9,7 @@ use super::{
 use crate::bucket::Time;
 use crate::dispatch::{
     ids::{HandlerId, TaskId, WorkerId},
+    pairing::Pairing,
     spec::Registration,
     stats::WorkerLoad,
 };
@@ -69,6 +70,10 @@ impl Worker {
 
     pub fn handlers(&self) -> &[HandlerId] {
         &self.handlers
+    }
+
+    pub fn pairing(&self) -> Option<Pairing> {
+        self.registration.pairing
     }
 
     pub fn is_remote(&self) -> bool {

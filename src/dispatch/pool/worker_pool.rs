@@ -20,6 +20,7 @@ use crate::{
     bucket::Time,
     dispatch::{
         ids::{HandlerId, TaskId, WorkerId},
+        pairing::HandlerKey,
         spec::Registration,
         stats::{AttemptOutcome, OutcomeCounts, WorkerLoad},
     },
@@ -118,7 +119,8 @@ impl Pool {
         self.counter += 1;
         let id = self.counter;
         let handlers = (registration.handlers.iter())
-            .map(|name| self.handlers.add_worker(name, is_remote))
+            .map(|name| HandlerKey::new(registration.pairing, name))
+            .map(|key| self.handlers.add_worker(key, is_remote))
             .collect();
         let worker = Worker::new(id, registration, handlers, is_remote);
         self.handlers.on_worker_changed(&worker, None);

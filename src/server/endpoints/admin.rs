@@ -177,7 +177,7 @@ fn workers(engine: &Engine, after: u64, size: usize) -> (Vec<proto::WorkerInfo>,
     let info = |load: WorkerLoad| proto::WorkerInfo {
         id: load.registration.id.clone(),
         name: load.registration.name.clone(),
-        handlers: load.registration.handlers.clone(),
+        handlers: load.registration.shown_handlers(),
         slots: load.registration.slots as u32,
         busy: load.busy as u32,
         draining: load.draining,

@@ -1,9 +1,10 @@
 //! A server beside a peer that knows only the messages of the first release, which has no fragments.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, time::Duration};
 
 use futures_util::StreamExt;
 use paceline::{
+    Reason,
     client::{Text, Worker},
     proto::{Payload, Registration, Task, TaskResult, payload, task_result::Outcome},
 };
@@ -238,4 +239,47 @@ async fn an_old_peer_uses_a_worker() {
     };
     assert_eq!(result.task_id, 5);
     assert!(result.outcome == Some(Outcome::Value(large_payload())));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn an_old_peer_neither_sees_nor_gets_a_private_worker() {
+    let (_redis, replica, mut peer) = start().await;
+    let worker = Worker::new(&replica.client).handler("echo", async |text: Text, _| Ok(text));
+    tokio::spawn(worker.clone().pairing_token(&[7; 16]).slots(9).run());
+    assert!(with_timeout(peer.next_note()).await.joined.is_none());
+    tokio::spawn(worker.run());
+    let public = with_timeout(peer.next_note()).await.worker;
+    let want = Want {
+        handler: "echo".into(),
+        slots: 9,
+    };
+    peer.send(0, |it| it.want = Some(want)).await;
+    let note = with_timeout(peer.next_note()).await;
+    assert_eq!((note.worker, note.loan), (public, Some(1)));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_private_job_does_not_use_an_old_peers_worker() {
+    let (_redis, replica, mut peer) = start().await;
+    let registration = Registration {
+        handlers: vec!["echo".into()],
+        ..Registration::default()
+    };
+    peer.send(1, |it| it.joined = Some(registration)).await;
+    let job = replica.client.job::<u8>("echo");
+    let mut public = job.map([1]);
+    // The request for a slot shows that the server knows of the peer's worker.
+    tokio::select! {
+        note = with_timeout(peer.next_note()) => assert!(note.want.is_some()),
+        result = public.next() => panic!("the job ended: {result:?}"),
+    }
+    let private = job.pairing_token(&[7; 16]).worker_wait(Duration::ZERO);
+    tokio::select! {
+        _ = peer.next_note() => panic!("the private job asked the old peer for a slot"),
+        results = with_timeout(private.map([1]).gather()) => {
+            assert_eq!(results.error().unwrap().reason(), Some(Reason::NoWorker));
+        }
+    }
 }

@@ -4,6 +4,7 @@ mod credentials;
 mod health;
 mod listing;
 mod outages;
+mod private_jobs;
 mod remote_workers;
 mod sentinels;
 mod sharding;

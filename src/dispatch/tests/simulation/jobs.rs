@@ -52,6 +52,7 @@ impl World {
             id: self.rng.u64(..).to_string(),
             name: String::new(),
             handler: HANDLERS[self.rng.usize(..HANDLERS.len())].into(),
+            pairing: None,
             concurrency: self.rng.bool().then(|| self.rng.usize(1..4)),
             rate_limit: self.fault_occurs(4).then(|| random_limit(&mut self.rng)),
             claims: self.claims(2),

@@ -67,6 +67,7 @@ impl World {
             id: String::new(),
             name: String::new(),
             handlers,
+            pairing: None,
             slots,
             heartbeat_timeout: None,
         };

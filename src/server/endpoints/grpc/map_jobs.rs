@@ -55,10 +55,12 @@ impl StreamHandler for JobStream {
             ));
         };
         let spec = validate::job_spec(spec).map_err(|fault| fault.within("job"))?;
-        let (handler, claims) = (spec.handler.clone(), spec.claims.clone());
+        // A private job reaches only its own workers, so it needs no `submit` scope.
+        let public_handler = spec.pairing.is_none().then(|| spec.handler.clone());
+        let claims = spec.claims.clone();
         let authorize = move |permissions: &Permissions<'_>| {
-            permissions
-                .require_submit(&handler)
+            (public_handler.iter())
+                .try_for_each(|handler| permissions.require_submit(handler))
                 .and(permissions.require_claims(&claims))
         };
         let permissions = credentials.authenticate()?;

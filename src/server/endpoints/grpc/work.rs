@@ -9,11 +9,12 @@ use super::{
     stream::{HEARTBEAT_INTERVAL, Outgoing, StreamHandler},
 };
 use crate::{
-    dispatch::{Assignment, WorkerCommands},
+    dispatch::{Assignment, Registration, WorkerCommands},
     engine::{Engine, WorkerHandle, WorkerInput},
     fault::{Fault, Reason},
     proto::{WorkRequest, WorkResponse},
     server::{
+        access::Permissions,
         client_usage::Resource,
         endpoints::{intake::Kind, validate},
     },
@@ -50,15 +51,15 @@ impl StreamHandler for WorkerStream {
         let registration =
             validate::registration(registration).map_err(|fault| fault.within("registration"))?;
         let permissions = credentials.authenticate()?;
-        permissions.require_work(&registration.handlers)?;
+        authorize(&permissions, &registration)?;
         let handle = engine.register(registration)?;
         let input = handle.input();
         input.report(Vec::new(), drain);
         let reader = async move {
-            let handlers = &input.registration().handlers;
+            let registration = input.registration();
             input.disconnect(tokio::select! {
                 biased;
-                fault = credentials.wait_for_denial(|permissions| permissions.require_work(handlers)) => Err(fault),
+                fault = credentials.wait_for_denial(|permissions| authorize(permissions, registration)) => Err(fault),
                 end_status = read_answers(&input, remaining, &credentials) => end_status,
             });
         };
@@ -100,6 +101,14 @@ impl StreamHandler for WorkerStream {
             },
             end_status,
         )
+    }
+}
+
+/// A private worker gets only its own jobs' tasks, so it needs no `work` scope.
+fn authorize(permissions: &Permissions<'_>, registration: &Registration) -> Result<(), Fault> {
+    match registration.pairing {
+        Some(_) => Ok(()),
+        None => permissions.require_work(&registration.handlers),
     }
 }
 

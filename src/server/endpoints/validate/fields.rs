@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use crate::{
     bucket::MAX_DURATION,
+    dispatch::Pairing,
     fault::Fault,
     proto::Payload,
     wire::{
         self,
         bounded::MAX_KEPT_ENTRIES,
-        sizes::{MAX_NAME_BYTES, MAX_NAMES, MAX_PAYLOAD_BYTES},
+        sizes::{MAX_NAME_BYTES, MAX_NAMES, MAX_PAYLOAD_BYTES, MIN_PAIRING_TOKEN_BYTES},
     },
 };
 
@@ -78,6 +79,18 @@ pub fn list(
         .iter()
         .enumerate()
         .try_for_each(|(index, text)| check(&format!("{field}[{index}]"), text))
+}
+
+/// Validates a `pairing_token`, which is empty for a public job or worker.
+pub fn pairing(token: &[u8]) -> Result<Option<Pairing>, Fault> {
+    at_most("pairing_token", token.len(), MAX_NAME_BYTES, "bytes")?;
+    match token.len() {
+        0 => Ok(None),
+        length @ ..MIN_PAIRING_TOKEN_BYTES => Err(Fault::invalid(format!(
+            "pairing_token has {length} bytes: send at least {MIN_PAIRING_TOKEN_BYTES} random ones"
+        ))),
+        _ => Ok(Some(Pairing::of(token))),
+    }
 }
 
 pub fn payload(field: &str, raw: &Payload) -> Result<(), Fault> {

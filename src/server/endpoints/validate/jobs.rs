@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{
     buckets::{claims, limit},
-    fields::{at_most, duration, label, list, name, payload, timeout, truncate},
+    fields::{at_most, duration, label, list, name, pairing, payload, timeout, truncate},
 };
 use crate::{
     dispatch::{Item, JobSpec, ReceivedItem, Retry},
@@ -32,6 +32,7 @@ pub fn job_spec(job: proto::JobSpec) -> Result<JobSpec, Fault> {
         id: new_id("job"),
         name: job.name,
         handler: job.handler,
+        pairing: pairing(&job.pairing_token)?,
         concurrency: nonzero(job.concurrency).map(|max| max as usize),
         rate_limit: limit("rate_limit", job.rate_limit)?,
         claims: claims(job.claims)?.into_distinct().collect(),

@@ -2,7 +2,7 @@
 
 use super::{
     buckets::adjustment,
-    fields::{at_most, label, list, name, payload, timeout, truncate},
+    fields::{at_most, label, list, name, pairing, payload, timeout, truncate},
 };
 use crate::{
     dispatch::{Answer, Failure, Outcome, Registration},
@@ -30,6 +30,7 @@ pub fn registration(mut raw: proto::Registration) -> Result<Registration, Fault>
         id: new_id("worker"),
         name: raw.name,
         handlers: raw.handlers,
+        pairing: pairing(&raw.pairing_token)?,
         slots: raw.slots.max(1) as usize,
         heartbeat_timeout: timeout("heartbeat_timeout", raw.heartbeat_timeout)?,
     })
