@@ -49,6 +49,8 @@ mod worker;
 pub use claims::{Adjustment, Claim, Claims};
 pub use connect::{Client, ClientBuilder};
 pub use error::Error;
+#[doc(hidden)]
+pub use layer::Verdict;
 pub use layer::{HoldSlots, HoldSlotsBody, HoldSlotsLayer, OnFailure, RateLimit, RateLimitLayer};
 pub use lease::Lease;
 pub use limit::{Limit, LimitSpec, ParseLimitError};

@@ -13,7 +13,6 @@ use http::{HeaderMap, request::Parts};
 
 use super::refusal::Refusal;
 use crate::{
-    Reason,
     client::{Claims, Client, Error, Lease, responses::duration_or_zero},
     proto,
     wire::{duration, headers},
@@ -107,41 +106,37 @@ impl RateLimitLayer {
         if claims.is_empty() {
             return Ok(Default::default());
         }
-        let error = match self.decide(claims).await {
-            Ok((decision, lease)) => {
-                if self.is_failing.load(Ordering::Relaxed)
-                    && self.is_failing.swap(false, Ordering::Relaxed)
-                {
-                    tracing::info!("the rate limiter is making decisions again");
-                }
-                let headers = headers::for_decision(&decision);
-                return match decision.allowed() {
-                    true => Ok((headers, lease)),
-                    false => Err(Refusal::OverLimit(
-                        duration_or_zero(decision.retry_after),
-                        headers,
-                    )),
-                };
+        let outcome = self.admit_or_refuse(claims).await;
+        let Err(Refusal::NoDecision(cause)) = &outcome else {
+            if self.is_failing.load(Ordering::Relaxed)
+                && self.is_failing.swap(false, Ordering::Relaxed)
+            {
+                tracing::info!("the rate limiter is making decisions again");
             }
-            Err(error) => error,
+            return outcome;
         };
-        // A caller can provoke these errors on purpose, so they never fail open.
-        match error.reason() {
-            Some(Reason::KeyDenied) => return Err(Refusal::Denied),
-            Some(Reason::ExceedsCapacity) => return Err(Refusal::ExceedsCapacity),
-            Some(Reason::InvalidRequest) => return Err(Refusal::Invalid),
-            _ => {}
-        }
         if !self.is_failing.swap(true, Ordering::Relaxed) {
-            // The server's message is not logged because it may quote a key, which may be a secret.
-            let cause = error
-                .reason()
-                .map_or_else(|| error.to_string(), |reason| reason.to_string());
             tracing::warn!(cause, on_failure = ?self.on_failure, "the rate limiter made no decision");
         }
         match self.on_failure {
             OnFailure::Allow => Ok(Default::default()),
-            OnFailure::Refuse => Err(Refusal::NoDecision),
+            OnFailure::Refuse => outcome,
+        }
+    }
+
+    /// As [`Self::admit`], but it logs nothing and always fails closed.
+    pub(super) async fn admit_or_refuse(
+        &self,
+        claims: Vec<proto::Claim>,
+    ) -> Result<(HeaderMap, Lease), Refusal> {
+        let (decision, lease) = self.decide(claims).await?;
+        let headers = headers::for_decision(&decision);
+        match decision.allowed() {
+            true => Ok((headers, lease)),
+            false => Err(Refusal::OverLimit(
+                duration_or_zero(decision.retry_after),
+                headers,
+            )),
         }
     }
 

@@ -6,6 +6,8 @@ use http::{HeaderMap, Response, StatusCode, header::CONTENT_TYPE, request::Parts
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
+use crate::{Reason, client::Error};
+
 pub enum Refusal {
     /// The request is over its limit. This has the time until it may retry, and the decision's
     /// headers.
@@ -16,8 +18,22 @@ pub enum Refusal {
     Denied,
     /// The request's claims are malformed, for example because a key is too long.
     Invalid,
-    /// The limiter made no decision, and the layer fails closed.
-    NoDecision,
+    /// The limiter made no decision, for this cause.
+    NoDecision(String),
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        match error.reason() {
+            // A caller can provoke these errors on purpose, so they never fail open.
+            Some(Reason::KeyDenied) => Self::Denied,
+            Some(Reason::ExceedsCapacity) => Self::ExceedsCapacity,
+            Some(Reason::InvalidRequest) => Self::Invalid,
+            // The cause is logged, and the server's message may quote a key, which may be a secret.
+            Some(reason) => Self::NoDecision(reason.to_string()),
+            None => Self::NoDecision(error.to_string()),
+        }
+    }
 }
 
 impl Refusal {
@@ -43,7 +59,7 @@ impl Refusal {
                 Code::InvalidArgument,
                 "the request has no valid rate limit key",
             ),
-            Self::NoDecision => (
+            Self::NoDecision(_) => (
                 StatusCode::SERVICE_UNAVAILABLE,
                 Code::Unavailable,
                 "the rate limiter is unavailable: try again",
