@@ -2,13 +2,10 @@
 
 use std::time::Duration;
 
-use paceline::client::{self, Claim, Claims};
-use pyo3::{
-    exceptions::{PyTypeError, PyValueError},
-    intern,
-    prelude::*,
-    types::PyString,
-};
+use paceline::client::{self, Claim, Claims, LimitSpec};
+use pyo3::{exceptions::PyTypeError, intern, prelude::*, types::PyString};
+
+use crate::errors;
 
 /// A limit, as `encode_limit` in `_claims.py` returns it.
 #[derive(FromPyObject)]
@@ -19,14 +16,12 @@ pub enum Limit {
 }
 
 impl Limit {
-    pub fn parse(self) -> PyResult<client::Limit> {
+    pub fn parse(self) -> PyResult<LimitSpec> {
         match self {
-            Self::Notation(text) => text
-                .parse()
-                .map_err(|error| PyValueError::new_err(format!("{error}"))),
-            Self::Bucket(rate, per, capacity) => {
-                Ok(client::Limit::new(rate, duration(per)).capacity(capacity))
-            }
+            Self::Notation(text) => text.parse().map_err(errors::invalid),
+            Self::Bucket(rate, per, capacity) => Ok(client::Limit::new(rate, duration(per))
+                .capacity(capacity)
+                .into()),
         }
     }
 }
@@ -41,7 +36,7 @@ impl EncodedClaim {
     fn new(key: String, limit: Option<Limit>, tokens: u64, headroom: u64) -> PyResult<Self> {
         let claim = Claim::new(key).tokens(tokens).headroom(headroom);
         Ok(Self(match limit {
-            Some(limit) => claim.limit(limit.parse()?),
+            Some(limit) => claim.limit_spec(limit.parse()?),
             None => claim,
         }))
     }

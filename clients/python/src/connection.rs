@@ -3,53 +3,33 @@
 use std::{
     path::PathBuf,
     sync::{Arc, Mutex},
+    time::Duration,
 };
 
 use paceline::{
-    client::{Adjustment, Claim, Client, ClientBuilder},
+    client::{Adjustment, Claim, Client, ClientBuilder, Leased},
     server::{Config, Options, Server},
 };
 use pyo3::{exceptions::PyValueError, prelude::*};
-use tokio_util::sync::CancellationToken;
 
 use crate::{
     claims::{Limit, duration, extract_claims},
     errors,
+    lease::Lease,
     operation::Operation,
     outcome::{Outcome, bucket_fields},
     process_local::ProcessLocal,
     runtime::{Runtime, lock},
+    session::Session,
 };
-
-/// One process's use of a connection. An embedded server lives as long as its session.
-pub struct Session {
-    pub client: Client,
-    /// This is cancelled when the connection is closed.
-    pub closed: CancellationToken,
-    _server: Option<Server>,
-}
-
-impl Session {
-    fn new(client: Client, server: Option<Server>) -> ProcessLocal<Arc<Self>> {
-        ProcessLocal::new(Arc::new(Self {
-            client,
-            closed: CancellationToken::new(),
-            _server: server,
-        }))
-    }
-
-    fn connect(py: Python<'_>, builder: ClientBuilder) -> PyResult<ProcessLocal<Arc<Self>>> {
-        let _entered = Runtime::get_without_thread(py)?.enter();
-        let client = builder.connect_lazy().map_err(errors::from_client)?;
-        Ok(Self::new(client, None))
-    }
-}
 
 /// A connection that is made on first use, and again in each forked child.
 #[pyclass(frozen, module = "paceline._native")]
 pub struct Connection {
     /// This is `None` for an embedded server.
     builder: Option<ClientBuilder>,
+    /// `None` means the server's default.
+    lease_ttl: Option<Duration>,
     /// This is `None` once closed. It is locked only with the GIL held, as is a fork.
     session: Mutex<Option<ProcessLocal<Arc<Session>>>>,
 }
@@ -68,7 +48,7 @@ impl Connection {
                  run `paceline serve` and use Client() to share them, or call Client.embedded() in the child",
             ));
         };
-        *session = Session::connect(py, builder)?;
+        *session = connect(py, builder)?;
         session.require("client").cloned()
     }
 
@@ -101,6 +81,7 @@ impl Connection {
         tls_ca: Option<&[u8]>,
         tls_identity: Option<(Vec<u8>, Vec<u8>)>,
         tls_server_name: Option<String>,
+        lease_ttl: Option<f64>,
     ) -> PyResult<Self> {
         let mut builder = Client::builder(server).token(token);
         if let Some(ca) = tls_ca {
@@ -113,42 +94,36 @@ impl Connection {
             builder = builder.tls_server_name(name);
         }
         Ok(Self {
-            session: Mutex::new(Some(Session::connect(py, builder.clone())?)),
+            session: Mutex::new(Some(connect(py, builder.clone())?)),
             builder: Some(builder),
+            lease_ttl: lease_ttl.map(duration),
         })
     }
 
-    /// Starts a server in this process. The operation's result is a connection to it.
+    /// Starts a server in this process, and connects to it.
     #[staticmethod]
-    fn embedded(py: Python<'_>, config: Option<PathBuf>, token: String) -> PyResult<Operation> {
+    fn embedded(py: Python<'_>, config: Option<PathBuf>, token: &str) -> PyResult<Self> {
         let mut options = Options::default();
         options.config = config.map(Config::File);
-        Operation::new(py, async move {
-            let server = Server::start(options).await;
-            let server = server.map_err(|error| PyValueError::new_err(error.to_string()))?;
-            let client = Client::from_channel(server.channel()).with_token(&token);
-            let session = Session::new(client.map_err(errors::from_client)?, Some(server));
-            Ok(Self {
-                builder: None,
-                session: Mutex::new(Some(session)),
-            })
+        let runtime = Runtime::get(py)?;
+        let server = py.detach(|| runtime.block_on(Server::start(options)));
+        let server = server.map_err(|error| PyValueError::new_err(error.to_string()))?;
+        let _entered = runtime.enter();
+        let client = Client::from_channel(server.channel()).with_token(token);
+        let session = Session::new(py, client.map_err(errors::from_client)?, Some(server))?;
+        Ok(Self {
+            builder: None,
+            lease_ttl: None,
+            session: Mutex::new(Some(ProcessLocal::new(session))),
         })
     }
 
     fn try_consume(&self, claims: &Bound<'_, PyAny>, priority: i32) -> PyResult<Operation> {
-        let (py, claims) = (claims.py(), extract_claims(claims)?);
+        let (py, claims, ttl) = (claims.py(), extract_claims(claims)?, self.lease_ttl);
         self.call(py, |session| async move {
-            let decision = session
-                .client
-                .try_consume(claims)
-                .priority(priority)
-                .await?;
-            Ok(Outcome {
-                allowed: decision.allowed,
-                retry_after: decision.retry_after.as_secs_f64(),
-                waited: 0.0,
-                buckets: decision.buckets,
-            })
+            let call = session.client.try_consume(claims).priority(priority);
+            let (decision, lease) = with_ttl(call.leased(), ttl).await?;
+            Ok(Outcome::of_decision(decision, Lease::new(session, lease)))
         })
     }
 
@@ -158,19 +133,14 @@ impl Connection {
         max_wait: Option<f64>,
         priority: i32,
     ) -> PyResult<Operation> {
-        let (py, claims) = (claims.py(), extract_claims(claims)?);
+        let (py, claims, ttl) = (claims.py(), extract_claims(claims)?, self.lease_ttl);
         self.call(py, |session| async move {
             let mut call = session.client.acquire(claims).priority(priority);
             if let Some(max_wait) = max_wait {
                 call = call.max_wait(duration(max_wait));
             }
-            let grant = call.await?;
-            Ok(Outcome {
-                allowed: true,
-                retry_after: 0.0,
-                waited: grant.waited.as_secs_f64(),
-                buckets: grant.buckets,
-            })
+            let (grant, lease) = with_ttl(call.leased(), ttl).await?;
+            Ok(Outcome::of_grant(grant, Lease::new(session, lease)))
         })
     }
 
@@ -180,12 +150,18 @@ impl Connection {
         key: String,
         tokens: i64,
         limit: Option<Limit>,
-        _at_most: Option<u64>,
-        _resets_after: Option<f64>,
+        at_most: Option<u64>,
+        resets_after: Option<f64>,
     ) -> PyResult<Operation> {
         let mut adjustment = Adjustment::new(key, tokens);
         if let Some(limit) = limit {
-            adjustment = adjustment.limit(limit.parse()?);
+            adjustment = adjustment.limit_spec(limit.parse()?);
+        }
+        if let Some(at_most) = at_most {
+            adjustment = adjustment.at_most(at_most);
+        }
+        if let Some(resets_after) = resets_after {
+            adjustment = adjustment.resets_after(duration(resets_after));
         }
         self.call(py, |session| async move {
             let buckets = session.client.adjust([adjustment]).await?;
@@ -202,7 +178,7 @@ impl Connection {
     ) -> PyResult<Operation> {
         let mut bucket = Claim::new(key);
         if let Some(limit) = limit {
-            bucket = bucket.limit(limit.parse()?);
+            bucket = bucket.limit_spec(limit.parse()?);
         }
         self.call(py, |session| async move {
             let paused_for = session.client.pause(bucket, duration(seconds)).await?;
@@ -210,16 +186,32 @@ impl Connection {
         })
     }
 
-    /// Fails the calls in progress, and every later one.
+    /// Fails the calls in progress, and every later one. The operation releases the leases.
     fn close(&self, py: Python<'_>) -> PyResult<Operation> {
         let session = lock(&self.session).take();
-        if let Some(session) = session.as_ref().and_then(ProcessLocal::get) {
+        let session = session.as_ref().and_then(ProcessLocal::get).cloned();
+        if let Some(session) = &session {
             session.closed.cancel();
         }
         Operation::new(py, async move {
-            drop(session);
+            if let Some(session) = session {
+                session.leases.release_all().await;
+            }
             Ok(None::<bool>)
         })
+    }
+}
+
+fn connect(py: Python<'_>, builder: ClientBuilder) -> PyResult<ProcessLocal<Arc<Session>>> {
+    let _entered = Runtime::get_without_thread(py)?.enter();
+    let client = builder.connect_lazy().map_err(errors::from_client)?;
+    Session::new(py, client, None).map(ProcessLocal::new)
+}
+
+fn with_ttl<Call>(call: Leased<Call>, ttl: Option<Duration>) -> Leased<Call> {
+    match ttl {
+        Some(ttl) => call.ttl(ttl),
+        None => call,
     }
 }
 

@@ -33,6 +33,11 @@ pub fn from_client(error: client::Error) -> PyErr {
     }
 }
 
+/// Returns the error that the server would give for a bad argument.
+pub fn invalid(error: impl ToString) -> PyErr {
+    InvalidRequest::new_err((error.to_string(), Reason::InvalidRequest.as_str()))
+}
+
 /// Returns the error for an object that is closed, or that belongs to another process.
 pub fn unusable(message: impl Into<String>) -> PyErr {
     Unusable::new_err((message.into(),))

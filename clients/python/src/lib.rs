@@ -25,10 +25,13 @@ mod command;
 mod completions;
 mod connection;
 mod errors;
+mod held_leases;
+mod lease;
 mod operation;
 mod outcome;
 mod process_local;
 mod runtime;
+mod session;
 
 #[cfg(panic = "abort")]
 compile_error!("a panic must reach Python as an exception: build with panic = \"unwind\"");
@@ -39,8 +42,13 @@ mod _native {
     #[pymodule_export]
     use crate::{
         claims::EncodedClaim, command::run_command, completions::Completions,
-        connection::Connection, operation::Operation, outcome::Outcome,
+        connection::Connection, held_leases::release_all, lease::Lease, operation::Operation,
+        outcome::Outcome,
     };
+
+    #[cfg(debug_assertions)]
+    #[pymodule_export]
+    use crate::operation::panic;
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

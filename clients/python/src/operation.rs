@@ -160,3 +160,10 @@ fn is_main_thread(py: Python<'_>) -> PyResult<bool> {
     let main = threading.call_method0("main_thread")?.getattr("ident")?;
     main.eq(threading.call_method0("get_ident")?)
 }
+
+/// Returns an operation that panics, for the test of what Python then sees.
+#[cfg(debug_assertions)]
+#[pyfunction(name = "_panic")]
+pub fn panic(py: Python<'_>) -> PyResult<Operation> {
+    Operation::new::<bool>(py, async { panic!("a test asked for this") })
+}

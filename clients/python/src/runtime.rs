@@ -45,7 +45,7 @@ impl Runtime {
     /// Returns this process's runtime, with its background thread running.
     pub fn get(py: Python<'_>) -> io::Result<&'static Self> {
         let runtime = Self::get_without_thread(py)?;
-        if runtime.background.get().is_none() {
+        if !runtime.has_thread() {
             let builder = thread::Builder::new().name("paceline".into());
             let started = builder.spawn(|| runtime.run_in_background())?;
             runtime.background.get_or_init(|| started.thread().clone());
@@ -69,6 +69,11 @@ impl Runtime {
         }));
         *current = Some(ProcessLocal::new(runtime));
         Ok(runtime)
+    }
+
+    /// Returns true once any operation has been created in this process.
+    pub fn has_thread(&self) -> bool {
+        self.background.get().is_some()
     }
 
     /// Lets this thread create or drop tokio objects until the guard is dropped.

@@ -57,3 +57,10 @@ class Server:
         with opener.open(f"http://{self.http_address}/metrics", timeout=TIMEOUT) as page:
             lines = page.read().decode().splitlines()
         return sum(float(line.split()[-1]) for line in lines if line.startswith(f"paceline_{name}"))
+
+
+def is_free(client, claim) -> bool:
+    """Returns whether a claim on a `concurrent` limit would be granted now."""
+    decision = client.try_consume(claim)
+    decision.release()
+    return decision.allowed

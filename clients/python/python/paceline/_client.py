@@ -11,12 +11,14 @@ from ._arguments import INT32, INT64, Seconds, whole
 from ._claims import Claim, Limit, encode_limit
 from ._limit_decorator import Function, limited
 from ._native import Connection, Operation, Outcome
-from ._results import BucketState, Decision, PendingPermit, Permit
+from ._results import BucketState, Decision, PendingPermit, Permit, bucket_state
 
 if TYPE_CHECKING:
     from ._native import _BucketFields
 
 _DEFAULT_SERVER = "127.0.0.1:50051"
+# The seconds that a lease lasts without a renewal. None means the server's default, of 30.
+_LEASE_TTL: float | None = None
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -48,7 +50,9 @@ class _BaseClient:
         elif tls_cert is not None or tls_key is not None:
             raise ValueError("tls_cert and tls_key go together: pass both or neither")
         ca = None if tls_ca is None else _read_pem(tls_ca, "tls_ca")
-        self._connection = Connection(server, _token(token), ca, identity, tls_server_name)
+        self._connection = Connection(
+            server, _token(token), ca, identity, tls_server_name, _LEASE_TTL
+        )
 
     @classmethod
     def embedded(cls, config: FilePath | None = None, *, token: str | None = None) -> Self:
@@ -57,7 +61,7 @@ class _BaseClient:
         `config` is the path of a configuration file. If that lists clients, pass one's `token`.
         The limits are not shared with other processes, so a forked child cannot use the client.
         """
-        return cls._on(Connection.embedded(config, _token(token)).wait())
+        return cls._on(Connection.embedded(config, _token(token)))
 
     @classmethod
     def _on(cls, connection: Connection) -> Self:
@@ -145,7 +149,7 @@ class Client(_BaseClient):
         `at_most` then lowers the balance to what an upstream says is left. With it, `resets_after`
         moves the end of a fixed window to the end of the upstream's.
         """
-        return BucketState(*self._adjust(key, tokens, limit, at_most, resets_after).wait()[0])
+        return bucket_state(self._adjust(key, tokens, limit, at_most, resets_after).wait()[0])
 
     def pause(self, key: str, seconds: Seconds, *, limit: Limit | None = None) -> float:
         """Pauses a bucket for every caller. Returns the seconds until its latest pause ends."""
@@ -190,7 +194,7 @@ class AsyncClient(_BaseClient):
     ) -> BucketState:
         """As `Client.adjust`."""
         buckets = await _bridge.run(self._adjust(key, tokens, limit, at_most, resets_after))
-        return BucketState(*buckets[0])
+        return bucket_state(buckets[0])
 
     async def pause(self, key: str, seconds: Seconds, *, limit: Limit | None = None) -> float:
         """As `Client.pause`."""

@@ -29,7 +29,7 @@ class Rejected(Error):
 
 
 class InvalidRequest(Rejected, ValueError):
-    """A bad argument that the server found, such as a limit that it cannot parse."""
+    """A bad argument, such as a limit that cannot be parsed, whichever side finds it."""
 
 
 class Unusable(Error, RuntimeError):

@@ -7,11 +7,13 @@ from typing import Any, Generic, Self, TypeAlias, TypeVar, final
 
 _T_co = TypeVar("_T_co", covariant=True)
 _Limit: TypeAlias = str | tuple[float, float, int]
-_BucketFields: TypeAlias = tuple[str, float, int | None, float, float | None, bool]
+_Fields: TypeAlias = tuple[str, float, int | None, float, float | None, bool, str | None]
+_BucketFields: TypeAlias = tuple[_Fields, list[_Fields]]
 
 VERSION: str
 
 def run_command(arguments: list[str]) -> int: ...
+def release_all() -> Operation[None] | None: ...
 
 @final
 class Operation(Generic[_T_co]):
@@ -32,8 +34,6 @@ class EncodedClaim:
 
 @final
 class Lease:
-    @property
-    def keys(self) -> list[str]: ...
     @property
     def lost(self) -> bool: ...
     def start_release(self) -> bool: ...
@@ -59,9 +59,10 @@ class Connection:
         tls_ca: bytes | None,
         tls_identity: tuple[bytes, bytes] | None,
         tls_server_name: str | None,
+        lease_ttl: float | None,
     ) -> Self: ...
     @staticmethod
-    def embedded(config: str | os.PathLike[str] | None, token: str) -> Operation[Connection]: ...
+    def embedded(config: str | os.PathLike[str] | None, token: str) -> Connection: ...
     def try_consume(self, claims: Iterable[object], priority: int) -> Operation[Outcome]: ...
     def acquire(
         self, claims: Iterable[object], max_wait: float | None, priority: int

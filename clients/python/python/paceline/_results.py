@@ -1,5 +1,6 @@
 """The results of limiter calls, and the slots that they hold."""
 
+import atexit
 import warnings
 from collections.abc import Awaitable, Coroutine
 from dataclasses import dataclass
@@ -7,10 +8,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 from . import _bridge
 from ._errors import RateLimited
-from ._native import Outcome
+from ._native import Lease, Outcome, release_all
 
 if TYPE_CHECKING:
-    from ._native import Lease
+    from ._native import _BucketFields
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,21 +29,39 @@ class BucketState:
     """The seconds until the bucket's pause ends, or None if it is not paused."""
     exceeded: bool
     """Whether this bucket refused the call, or would have if its limit were not a shadow limit."""
+    limit: str | None
+    """The limit that these fields describe, such as "8 concurrent", or None if there is none."""
+    parts: tuple["BucketState", ...] = ()
+    """The state of each limit, if the key has several."""
+
+
+def bucket_state(native: "_BucketFields") -> BucketState:
+    fields, parts = native
+    return BucketState(*fields, tuple(BucketState(*part) for part in parts))
+
+
+@atexit.register
+def _release_at_exit() -> None:
+    """Frees the process's slots now, as others would otherwise wait for its leases to expire."""
+    if operation := release_all():
+        operation.wait()
 
 
 class _Slots:
     """Warns about a lease that is dropped unreleased. Results with no lease need no finalizer."""
 
-    __slots__ = ("lease",)
+    __slots__ = ("_outcome", "lease")
 
-    def __init__(self, lease: "Lease") -> None:
+    def __init__(self, lease: Lease, outcome: Outcome) -> None:
         self.lease = lease
+        self._outcome = outcome
 
     def __del__(self) -> None:
         if self.lease.start_release():
+            keys = ", ".join(repr(bucket_state(it).key) for it in self._outcome.buckets())
             warnings.warn(
-                f"the slots on {', '.join(map(repr, self.lease.keys))} were never released: "
-                "use the result in a `with` block, or call its release()",
+                f"the slots of a call on {keys} were never released: "
+                "use its result in a `with` block, or call release() on it",
                 ResourceWarning,
                 stacklevel=2,
             )
@@ -53,7 +72,7 @@ class _Release(_bridge.CoroutineWrapper[None]):
 
     __slots__ = ("_lease", "_waiting")
 
-    def __init__(self, lease: "Lease | None") -> None:
+    def __init__(self, lease: Lease | None) -> None:
         self._lease = lease
         self._waiting: Coroutine[Any, Any, None] | None = None
 
@@ -76,12 +95,12 @@ class _Result:
         self._outcome = outcome
         self._is_blocking = is_blocking
         lease = outcome.take_lease()
-        self._slots = None if lease is None else _Slots(lease)
+        self._slots = None if lease is None else _Slots(lease, outcome)
 
     @property
     def buckets(self) -> list[BucketState]:
         """The state of each claim's bucket, in the order of the claims."""
-        return [BucketState(*fields) for fields in self._outcome.buckets()]
+        return [bucket_state(bucket) for bucket in self._outcome.buckets()]
 
     @property
     def lost(self) -> bool:
