@@ -6,7 +6,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
-from . import decisions, jobs, memory, scale
+from . import decisions, jobs, memory, python_package, scale
 from .measurement import Measurement
 
 PARTS: dict[str, Callable[[], Iterator[Measurement]]] = {
@@ -16,9 +16,10 @@ PARTS: dict[str, Callable[[], Iterator[Measurement]]] = {
     "scale": scale.measure,
     "line": scale.wait_queue,
     "redis": decisions.on_redis,
+    "python": python_package.measure,
 }
 # Decisions are quick to measure and the noisiest, so each round measures them three times.
-ROUND = ["deciding", "memory", "deciding", "jobs", "scale", "deciding", "line", "redis"]
+ROUND = ["deciding", "memory", "deciding", "jobs", "scale", "deciding", "line", "redis", "python"]
 
 
 def number(value: float) -> str:
