@@ -21,6 +21,8 @@ mod engine;
 #[cfg(feature = "server")]
 mod fault;
 #[cfg(feature = "server")]
+mod limit;
+#[cfg(feature = "server")]
 mod limiter;
 #[cfg(feature = "server")]
 #[cfg_attr(

@@ -9,6 +9,8 @@ mod bucket;
 mod dispatch;
 #[path = "../../src/fault.rs"]
 mod fault;
+#[path = "../../src/limit/mod.rs"]
+mod limit;
 #[path = "../../src/limiter/mod.rs"]
 mod limiter;
 #[path = "../../src/proto.rs"]

@@ -6,7 +6,7 @@ use divan::Bencher;
 
 use crate::{
     bucket::{Limit, MAX_TOKENS, Time},
-    store::{Change, Key, MemoryStore, Op, RemoteRank},
+    store::{Change, Holder, Key, MemoryStore, Op, RemoteRank},
 };
 
 #[divan::bench(args = [1, 1_000, 1_000_000], threads = [1, 2], sample_size = 100_000, sample_count = 20)]
@@ -23,8 +23,10 @@ fn take_from_one_of(bencher: Bencher, keys: usize) {
         };
         let op = Op {
             key,
-            limit,
+            limits: limit.into(),
             replaces_limit: true,
+            is_inline: false,
+            holder: Holder::None,
             shadow: false,
             pattern: None,
             change,

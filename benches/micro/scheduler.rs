@@ -14,6 +14,7 @@ use crate::{
         Claim, Readings,
         waiting::{QueueTable, WaitQueues},
     },
+    store::Holder,
     store::{Key, MemoryStore},
 };
 
@@ -55,7 +56,7 @@ impl World {
 
     fn enqueue(&mut self, claim: &Claim) {
         let (queues, claims) = (self.scheduler.queues(), std::slice::from_ref(claim));
-        (queues.add_call(claims, &Readings::new(), 0, None, self.now)).unwrap();
+        (queues.add_call(claims, &Readings::new(), (0, Holder::None), None, self.now)).unwrap();
         self.run_until_idle();
     }
 }
@@ -65,7 +66,7 @@ fn claim(key: usize, capacity: u64) -> Claim {
         key: Key::new(format!("{key:016}")),
         tokens: 1,
         headroom: 0,
-        limit: Some(Limit::per_second(1000.0, capacity)),
+        limit: Some(Limit::per_second(1000.0, capacity).into()),
     }
 }
 

@@ -85,8 +85,22 @@ impl Bucket {
         if self.is_full_and_unpaused() {
             return Self::full(limit, self.balance.as_of);
         }
+        self.converted(limit, 0)
+    }
+
+    /// Returns the bucket with a new limit, and as far below the new capacity as it was below the old.
+    pub fn with_same_use(self, limit: Limit) -> Self {
+        let growth = i128::from(limit.capacity()) - i128::from(self.limit.capacity());
+        match self.limit == limit {
+            true => self,
+            false => self.converted(limit, growth),
+        }
+    }
+
+    /// Returns the bucket with a new limit and `gain` more tokens, up to its ceiling.
+    fn converted(self, limit: Limit, gain: i128) -> Self {
         let (old, new) = (self.limit.parts_per_token, limit.parts_per_token);
-        let whole = self.balance.level.div_euclid(old.into());
+        let whole = (self.balance.level.div_euclid(old.into()) + gain).max(-i128::from(MAX_TOKENS));
         let fraction = self.balance.level.rem_euclid(old.into()).unsigned_abs();
         let level =
             whole * i128::from(new) + (fraction * u128::from(new) / u128::from(old)) as i128;
@@ -113,6 +127,11 @@ impl Bucket {
     pub fn adjust(&mut self, tokens: i64) {
         self.add(self.limit.parts(tokens.unsigned_abs()) * i128::from(tokens.signum()));
         self.balance.level = self.balance.level.max(-self.limit.parts(MAX_TOKENS));
+    }
+
+    /// Lowers the balance to `tokens` if it is higher.
+    pub fn lower_to(&mut self, tokens: u64) {
+        self.balance.level = self.balance.level.min(self.limit.parts(tokens));
     }
 
     /// Undoes a take of `tokens`. Without the take, the bucket would have been full for `full_for`
@@ -178,6 +197,11 @@ impl Bucket {
     /// effect.
     pub fn is_full_and_unpaused(&self) -> bool {
         self.can_take(self.limit.capacity())
+    }
+
+    /// Returns the time that the balance was last brought up to.
+    pub fn as_of(&self) -> Time {
+        self.balance.as_of
     }
 
     pub fn is_paused(&self) -> bool {

@@ -12,7 +12,7 @@ mod time;
 use balance::Balance;
 pub use balance::Bucket;
 pub use limit::{Limit, MAX_TOKENS};
-pub use packed::{Level, Setting};
+pub use packed::PackedBalance;
 pub use saved::Saved;
 pub use time::Time;
 

@@ -1,50 +1,37 @@
-//! Splits a bucket into a part that many buckets can share and a part of its own, which saves
-//! memory in a store with millions of buckets.
+//! A bucket's balance in 23 bytes, for a store with millions of buckets that share their limits.
 
 use super::{Balance, Bucket, Limit, Time};
 
-/// The shared part of a bucket: its limit and the end of its pause.
-#[derive(Clone, Copy, PartialEq)]
-pub struct Setting {
-    pub limit: Limit,
-    paused_until: Time,
-}
-
-/// The unshared part of a bucket: its balance and when that was computed. It is packed because its
-/// 24 bytes would otherwise be padded to 32.
+/// A level needs at most 106 bits. Leaving out its highest byte makes room for an enum's tag.
 #[derive(Clone, Copy)]
-#[repr(Rust, packed(8))]
-pub struct Level {
-    parts: i128,
+#[repr(C, packed)]
+pub struct PackedBalance {
+    high: [u8; 7],
+    low: u64,
     as_of: Time,
 }
 
 impl Bucket {
-    pub fn from_parts(setting: &Setting, level: Level) -> Self {
-        let balance = Balance {
-            level: level.parts,
-            as_of: level.as_of,
-            paused_until: setting.paused_until,
-        };
-        let limit = setting.limit;
-        Self { limit, balance }
-    }
-
-    /// Returns the shared part. An expired pause is dropped, so that the part can be shared again.
-    pub fn setting(&self) -> Setting {
-        Setting {
-            limit: self.limit,
-            paused_until: match self.is_paused() {
-                true => self.balance.paused_until,
-                false => Time::ZERO,
-            },
-        }
-    }
-
-    pub fn level(&self) -> Level {
-        Level {
-            parts: self.balance.level,
+    #[inline(always)]
+    pub fn pack(&self) -> PackedBalance {
+        let [high @ .., _] = ((self.balance.level >> 64) as i64).to_le_bytes();
+        PackedBalance {
+            high,
+            low: self.balance.level as u64,
             as_of: self.balance.as_of,
         }
+    }
+
+    #[inline(always)]
+    pub fn unpack(limit: Limit, packed: &PackedBalance, paused_until: Time) -> Self {
+        let [a, b, c, d, e, f, g] = packed.high;
+        // The shift extends the sign.
+        let high = i64::from_le_bytes([0, a, b, c, d, e, f, g]) >> 8;
+        let balance = Balance {
+            level: i128::from(high) << 64 | i128::from(packed.low),
+            as_of: packed.as_of,
+            paused_until,
+        };
+        Self { limit, balance }
     }
 }

@@ -10,6 +10,7 @@ use super::{
 };
 use crate::{
     config::{Client, Scope, Settings, Sources, escaping_warning},
+    limit::Limits,
     limiter::{ConfiguredLimit, LimitMode, Patterns},
 };
 
@@ -82,9 +83,9 @@ fn limit_row(
     }: &ConfiguredLimit,
 ) -> [String; 2] {
     let mode = match mode {
-        LimitMode::Enforce(limit) => format!("{}, capacity {}", limit.rate(), limit.capacity()),
+        LimitMode::Enforce(limit) => describe(limit),
         LimitMode::Shadow(limit) => {
-            format!("{}, capacity {}, shadow", limit.rate(), limit.capacity())
+            format!("{}, shadow", describe(limit))
         }
         LimitMode::Unlimited => "unlimited".into(),
         LimitMode::Deny => "deny".into(),
@@ -97,6 +98,13 @@ fn limit_row(
     ];
     let parts: Vec<_> = parts.into_iter().flatten().collect();
     [pattern.clone(), parts.join(", ")]
+}
+
+fn describe(limits: &Limits) -> String {
+    match limits {
+        Limits::Bucket(limit) => format!("{}, capacity {}", limit.rate(), limit.capacity()),
+        Limits::List(_) => limits.to_string(),
+    }
 }
 
 fn describe_unmatched(settings: &Settings) -> String {

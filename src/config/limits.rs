@@ -10,6 +10,7 @@ use super::{
 use crate::{
     bucket::{Limit, Rate},
     fault::Quoted,
+    limit::Limits,
     limiter::{ConfiguredLimit, LimitMode, LimitOptions},
 };
 
@@ -98,7 +99,7 @@ fn options(table: &Table<'_>) -> Result<LimitOptions, ConfigError> {
     })
 }
 
-fn limit(table: &Table<'_>) -> Result<Limit, ConfigError> {
+fn limit(table: &Table<'_>) -> Result<Limits, ConfigError> {
     let rate = table.field("rate", "10 or \"100/minute\"", |value| match value {
         DeValue::String(text) => Some(text.to_string()),
         DeValue::Float(number) => Some(number.as_str().into()),
@@ -112,9 +113,11 @@ fn limit(table: &Table<'_>) -> Result<Limit, ConfigError> {
     let capacity = table.field("capacity", "20, a whole number above zero", |value| {
         whole_number(value)?.try_into().ok()
     })?;
-    Limit::new(rate, capacity.unwrap_or(1)).map_err(|error| {
-        let message = error.to_string();
-        let is_capacity = message.starts_with("capacity");
-        table.error(if is_capacity { "capacity" } else { "rate" }, message)
-    })
+    Limit::new(rate, capacity.unwrap_or(1))
+        .map(Limits::Bucket)
+        .map_err(|error| {
+            let message = error.to_string();
+            let is_capacity = message.starts_with("capacity");
+            table.error(if is_capacity { "capacity" } else { "rate" }, message)
+        })
 }

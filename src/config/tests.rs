@@ -21,7 +21,7 @@ fn numbers_are_read_however_they_are_written() {
         "rate = '1000 per Second'\ncapacity = '20'\ndeny = false",
     ] {
         let limits = parse(&format!("{LIMIT}{fields}")).unwrap().limits;
-        let expected = LimitMode::Enforce(Limit::per_second(1000.0, 20));
+        let expected = LimitMode::Enforce(Limit::per_second(1000.0, 20).into());
         assert_eq!(limits[0].mode, expected, "{fields}");
     }
 }
@@ -79,7 +79,11 @@ fn errors_name_the_line_the_cause_and_the_fix() {
 #[test]
 fn the_first_of_two_limits_with_the_same_key_is_kept() {
     let settings = parse(&format!("{LIMIT}deny = true\n{LIMIT}rate = 1")).unwrap();
-    let modes: Vec<_> = settings.limits.iter().map(|limit| limit.mode).collect();
+    let modes: Vec<_> = settings
+        .limits
+        .iter()
+        .map(|limit| limit.mode.clone())
+        .collect();
     assert_eq!(modes, [LimitMode::Deny]);
     assert!(settings.warnings[0].contains("5: the limit on line 1"));
 }

@@ -30,7 +30,7 @@ impl ClaimedBuckets {
         let mut unclaimed = Vec::new();
         for adjustment in adjustments {
             match self.find(adjustment.key.as_str()) {
-                Some(claim) => apply(claim, Change::Adjust(adjustment.tokens), table, now),
+                Some(claim) => apply(claim, adjustment.change(), table, now),
                 None => unclaimed.push(adjustment.key.into_string()),
             }
         }
@@ -79,7 +79,7 @@ impl ClaimedBuckets {
 }
 
 fn apply(claim: &Claim, change: Change, table: &mut QueueTable, now: Time) {
-    let queue = table.retain(&claim.key, claim.limit, now);
+    let queue = table.retain(&claim.key, claim.limit.as_ref(), now);
     table.change(queue, change, now);
     table.release(queue);
 }

@@ -7,8 +7,8 @@ use super::{
     pairing::{PRIVATE_HANDLER, Pairing},
 };
 use crate::{
-    bucket::Limit,
     fault::Fault,
+    limit::Limits,
     limiter::Claim,
     proto::{Payload, payload::Kind},
 };
@@ -22,7 +22,7 @@ pub struct JobSpec {
     /// This is set for a private job.
     pub pairing: Option<Pairing>,
     pub concurrency: Option<usize>,
-    pub rate_limit: Option<Limit>,
+    pub rate_limit: Option<Limits>,
     /// There is at most one claim for each key.
     pub claims: Vec<Claim>,
     pub retry: Retry,

@@ -13,7 +13,7 @@ use crate::{
     bucket::Time,
     fault::Fault,
     limiter::{Claim, KeyCheck, Policy, Precedence},
-    store::{Key, MemoryStore, Reading},
+    store::{Holder, Key, MemoryStore, Reading},
 };
 
 /// It reads the time and the configuration once, so it must be used for only one call or batch.
@@ -45,24 +45,27 @@ impl<'a> FastPath<'a> {
         &self,
         claim: &Claim,
         priority: i32,
+        holder: &Holder,
     ) -> Result<(Option<Duration>, Option<Reading>), Fault> {
         let (limiter, activity) = (self.limiter, self.limiter.activity());
         limiter.check_running()?;
-        let (precedence, now) = match limiter.precedence(std::slice::from_ref(claim), priority) {
-            Some((precedence, now)) => (precedence[0], now),
-            None => (Precedence::default(), self.now),
-        };
+        let (precedence, now) =
+            match limiter.precedence(std::slice::from_ref(claim), priority, holder) {
+                Some((precedence, now)) => (precedence[0], now),
+                None => (Precedence::default(), self.now),
+            };
         let found = self.policy.find(claim.key.as_str());
-        let (check, op) = KeyCheck::for_claim(found, claim, priority, precedence, activity)?;
-        let reading = match &op {
+        let (check, op) =
+            KeyCheck::for_claim(found, claim, priority, holder, precedence, activity)?;
+        let mut reading = match &op {
             Some(op) => Some(self.store.apply_one(op, now)?),
             None => None,
         };
-        let retry_after = check.retry_after(reading.as_ref());
+        let retry_after = check.retry_after(reading.as_mut());
         check.record(reading.as_ref(), retry_after.is_none(), activity);
         if claim.tokens > 0 {
             limiter.invalidate(
-                [(&claim.key, claim.limit)].into_iter(),
+                [(&claim.key, claim.limit.as_ref())].into_iter(),
                 retry_after.is_none(),
             );
         }

@@ -1,21 +1,24 @@
-//! The calls on buckets: taking, waiting for, adjusting and pausing tokens.
+//! The calls on buckets: taking, waiting for, adjusting and pausing tokens, and ending leases.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use arc_swap::{ArcSwap, Guard};
+use futures_util::future::try_join_all;
 use smallvec::SmallVec;
 
 use super::{
-    clock::Clock, locked_scheduler::LockedScheduler, refund_guard::RefundGuard, store::Store,
+    clock::Clock, lease_calls::LeaseCalls, locked_scheduler::LockedScheduler,
+    refund_guard::RefundGuard, store::Store,
 };
 use crate::{
-    bucket::{Bucket, Limit, Time},
+    bucket::Time,
     fault::{Fault, Reason},
+    limit::{KeyState, Limits},
     limiter::{
         Activity, Adjustment, Claim, Decision, Policy, Precedence, Readings, Transaction,
         WatchedKeys,
     },
-    store::{Change, Key, Op, Reading},
+    store::{Change, Holder, Key, Lease, Op, Reading},
 };
 
 /// Serves the calls on buckets. Claims or adjustments on the same key must be merged first.
@@ -25,6 +28,7 @@ pub struct Limiter {
     activity: Arc<Activity>,
     scheduler: Arc<LockedScheduler>,
     store: Arc<Store>,
+    lease_calls: LeaseCalls,
     clock: Clock,
 }
 
@@ -43,6 +47,7 @@ impl Limiter {
             activity,
             scheduler,
             store,
+            lease_calls: LeaseCalls::default(),
             clock,
         }
     }
@@ -73,18 +78,31 @@ impl Limiter {
         &self.activity
     }
 
-    pub async fn try_consume(&self, claims: &[Claim], priority: i32) -> Result<Decision, Fault> {
-        self.decide(claims, &[], priority, true).await
+    pub async fn try_consume(
+        &self,
+        claims: &[Claim],
+        priority: i32,
+        holder: &Holder,
+    ) -> Result<Decision, Fault> {
+        let decide = || self.decide(claims, &[], priority, holder, true);
+        // The memory store decides at once, so nothing can come between the call and its answer.
+        match holder.lease().filter(|_| self.store.remote().is_some()) {
+            Some(lease) => {
+                let call = self.lease_calls.start(lease, claims, &self.scheduler);
+                Box::pin(call.run(decide, |decision| &decision.readings)).await
+            }
+            None => decide().await,
+        }
     }
 
     /// Like [`Self::try_consume`], for keys that may be shortened. `whole_keys` has the key of each
-    /// claim as it was before that.
+    /// claim as it was before that. Concurrency limits do not apply, as Envoy cannot release a slot.
     pub async fn try_consume_whole(
         &self,
         claims: &[Claim],
         whole_keys: &[&str],
     ) -> Result<Decision, Fault> {
-        self.decide(claims, whole_keys, 0, true).await
+        (self.decide(claims, whole_keys, 0, &Holder::SkipsSlots, true)).await
     }
 
     /// Waits for the tokens, and returns how long that took. Dropping the future cancels the wait.
@@ -94,52 +112,118 @@ impl Limiter {
         &self,
         claims: &[Claim],
         priority: i32,
+        holder: &Holder,
         max_wait: Option<Duration>,
-        admit: impl FnOnce() -> Result<Permit, Fault>,
+        admit: impl Fn() -> Result<Permit, Fault>,
     ) -> Result<(Duration, Readings), Fault> {
         let arrival = self.clock.now();
-        let decision = self.decide(claims, &[], priority, false).await?;
+        let deadline = max_wait.map(|max_wait| arrival + max_wait);
+        let wait = || self.take_or_wait(claims, (priority, holder), (arrival, deadline), &admit);
+        let (waited, readings) = match holder.lease() {
+            Some(lease) => {
+                let call = self.lease_calls.start(lease, claims, &self.scheduler);
+                Box::pin(call.run(wait, |(_, readings)| readings)).await?
+            }
+            None => wait().await?,
+        };
+        self.activity.record_wait(waited);
+        Ok((waited, readings))
+    }
+
+    /// Extends each lease on its keys, and returns whether it was still live on all of them.
+    pub async fn renew_leases(
+        &self,
+        leases: &[(Arc<Lease>, Vec<Key>)],
+    ) -> Result<Vec<bool>, Fault> {
+        self.change_leases(leases, Change::RenewLease).await
+    }
+
+    /// Frees each lease's slots on its keys, and cancels the calls that are in progress under it.
+    pub async fn release_leases(&self, leases: &[(Arc<Lease>, Vec<Key>)]) -> Result<(), Fault> {
+        (leases.iter()).for_each(|(lease, _)| self.lease_calls.cancel(lease));
+        (self.change_leases(leases, Change::ReleaseLease).await).map(drop)
+    }
+
+    async fn change_leases(
+        &self,
+        leases: &[(Arc<Lease>, Vec<Key>)],
+        change: Change,
+    ) -> Result<Vec<bool>, Fault> {
+        self.check_running()?;
+        // Each key has a transaction of its own, since nothing here can be refused.
+        let on_key = async |lease: &Arc<Lease>, key: &Key| {
+            let op = Op::without_limits(key, change, Holder::Lease(lease.clone()));
+            let outcome = self.store.apply(&[op]).await?;
+            self.invalidate([(key, None)].into_iter(), true);
+            Ok::<_, Fault>(outcome.readings[0].holds_lease)
+        };
+        let mut all = Vec::new();
+        for (lease, keys) in leases {
+            all.push(try_join_all(
+                keys.iter()
+                    .map(|key| on_key(lease, key))
+                    .collect::<Vec<_>>(),
+            ));
+        }
+        let held = try_join_all(all).await?;
+        Ok(held.iter().map(|keys| !keys.contains(&false)).collect())
+    }
+
+    async fn take_or_wait<Permit>(
+        &self,
+        claims: &[Claim],
+        (priority, holder): (i32, &Holder),
+        (arrival, deadline): (Time, Option<Time>),
+        admit: impl FnOnce() -> Result<Permit, Fault>,
+    ) -> Result<(Duration, Readings), Fault> {
+        let decision = self.decide(claims, &[], priority, holder, false).await?;
         if decision.retry_after.is_none() {
-            self.activity.record_wait(Duration::ZERO);
             return Ok((Duration::ZERO, decision.readings));
         }
-        let deadline = max_wait.map(|max_wait| arrival + max_wait);
         let permit = admit();
         let refusal = permit.as_ref().err().cloned();
         let outcome = self.scheduler.wait_in_queue(|scheduler, now| {
             // A call that would not wait anyway gets that error, and not the one from `admit`.
             let queues = scheduler.queues();
-            let waiter = queues.add_call(claims, &decision.readings, priority, deadline, now)?;
+            let waiter = queues.add_call(
+                claims,
+                &decision.readings,
+                (priority, holder.clone()),
+                deadline,
+                now,
+            )?;
             refusal
                 .inspect(|_| queues.cancel(waiter))
                 .map_or(Ok(waiter), Err)
         });
         let readings = match outcome.await? {
-            Err(fault) if matches!(fault.reason, Reason::StoreUnavailable | Reason::ServerFull) => {
-                self.fail_open(fault, claims.len())?
-            }
-            outcome => outcome?,
+            Ok(readings) => readings,
+            Err(fault) => self.fail_open(fault, claims.len())?,
         };
-        let waited = self.clock.now().since(arrival);
-        self.activity.record_wait(waited);
-        Ok((waited, readings))
+        Ok((self.clock.now().since(arrival), readings))
     }
 
     pub async fn adjust(&self, adjustments: &[Adjustment]) -> Result<Readings, Fault> {
         let changes: Vec<_> = (adjustments.iter())
-            .map(|it| (&it.key, it.limit, Change::Adjust(it.tokens)))
+            .map(|it| (&it.key, it.limit.as_ref(), it.change()))
             .collect();
         self.change(&changes, &[]).await
     }
 
-    /// Like [`Self::adjust`], for one key that may be shortened from `whole_key`.
+    /// Like [`Self::adjust`], for one key that may be shortened from `whole_key`. The reading leaves out
+    /// the key's concurrency limit.
     pub async fn adjust_whole(
         &self,
-        Adjustment { key, tokens, limit }: &Adjustment,
+        adjustment: &Adjustment,
         whole_key: &str,
     ) -> Result<Option<Reading>, Fault> {
-        let changes = [(key, *limit, Change::Adjust(*tokens))];
-        Ok(self.change(&changes, &[whole_key]).await?[0])
+        let changes = [(
+            &adjustment.key,
+            adjustment.limit.as_ref(),
+            adjustment.change(),
+        )];
+        let reading = self.change(&changes, &[whole_key]).await?.remove(0);
+        Ok(reading.and_then(Reading::without_slots))
     }
 
     /// Returns false if the store is known to have no room for the key's bucket. Redis tells only
@@ -155,23 +239,23 @@ impl Limiter {
     pub async fn pause(
         &self,
         key: &Key,
-        limit: Option<Limit>,
+        limit: Option<&Limits>,
         span: Duration,
     ) -> Result<Duration, Fault> {
         let readings = self
             .change(&[(key, limit, Change::Pause(span))], &[])
             .await?;
-        Ok(readings[0].map_or(Duration::ZERO, |reading| reading.bucket.pause_left()))
+        Ok((readings[0].as_ref()).map_or(Duration::ZERO, |it| it.state.pause_left()))
     }
 
     /// Returns the key's bucket for an operator, if it has a configured limit or is not full.
-    pub async fn peek(&self, key: &Key) -> Result<Option<Bucket>, Fault> {
+    pub async fn peek(&self, key: &Key) -> Result<Option<KeyState>, Fault> {
         let (op, is_configured) = self.operator_op(key, Change::Read);
-        let bucket = self.store.apply(&[op]).await?.readings[0].bucket;
-        Ok((is_configured || !bucket.is_full_and_unpaused()).then_some(bucket))
+        let state = self.store.apply(&[op]).await?.readings.remove(0).state;
+        Ok((is_configured || !state.is_unused()).then_some(state))
     }
 
-    /// Fills the key's bucket and ends its pause, for an operator.
+    /// Fills the key's bucket, ends its pause and revokes its leases, for an operator.
     pub async fn reset(&self, key: &Key) -> Result<(), Fault> {
         let (op, _) = self.operator_op(key, Change::Reset);
         self.store.apply(&[op]).await?;
@@ -203,12 +287,13 @@ impl Limiter {
         &self,
         claims: &[Claim],
         priority: i32,
+        holder: &Holder,
     ) -> Option<(SmallVec<[Precedence; 2]>, Time)> {
         let has_queue = |claim: &Claim| claim.tokens > 0 && self.watched.contains(claim.key.hash());
         claims.iter().any(has_queue).then(|| {
             self.scheduler.with(|scheduler, now| {
                 let table = scheduler.queues().table();
-                let of_claim = |claim| table.precedence(claim, priority, now);
+                let of_claim = |claim| table.precedence(claim, priority, holder, now);
                 (claims.iter().map(of_claim).collect(), now)
             })
         })
@@ -218,7 +303,7 @@ impl Limiter {
     /// Each key comes with the call's inline limit for it.
     pub(super) fn invalidate<'a>(
         &self,
-        keys: impl Iterator<Item = (&'a Key, Option<Limit>)>,
+        keys: impl Iterator<Item = (&'a Key, Option<&'a Limits>)>,
         balance_changed: bool,
     ) {
         let mut watched = keys
@@ -239,19 +324,22 @@ impl Limiter {
         claims: &[Claim],
         whole_keys: &[&str],
         priority: i32,
+        holder: &Holder,
         is_final: bool,
     ) -> Result<Decision, Fault> {
         self.check_running()?;
-        let (precedence, _) = self.precedence(claims, priority).unwrap_or_default();
+        let (precedence, _) = self
+            .precedence(claims, priority, holder)
+            .unwrap_or_default();
         let policy = self.policy.load();
-        let mut transaction = Transaction::with_whole_keys(whole_keys);
+        let mut transaction = Transaction::with_whole_keys(whole_keys).held_by(holder.clone());
         transaction.add_claims(&policy, claims, priority, &precedence, &self.activity)?;
-        let outcome = match is_final {
+        let outcome = match is_final && !transaction.takes_lease() {
             true => self.store.apply(transaction.ops()).await,
             false => RefundGuard::apply(transaction.ops(), &self.store, &self.scheduler).await,
         };
         let decision = match outcome {
-            Ok(outcome) => transaction.decision(&outcome),
+            Ok(outcome) => transaction.decision(outcome),
             Err(fault) => {
                 return Ok(Decision {
                     retry_after: None,
@@ -264,30 +352,37 @@ impl Limiter {
             transaction.record(&decision, &self.activity);
         }
         let taken = claims.iter().filter(|claim| claim.tokens > 0);
-        self.invalidate(taken.map(|claim| (&claim.key, claim.limit)), granted);
+        self.invalidate(
+            taken.map(|claim| (&claim.key, claim.limit.as_ref())),
+            granted,
+        );
         Ok(decision)
     }
 
     async fn change(
         &self,
-        changes: &[(&Key, Option<Limit>, Change)],
+        changes: &[(&Key, Option<&Limits>, Change)],
         whole_keys: &[&str],
     ) -> Result<Readings, Fault> {
         self.check_running()?;
         let mut transaction = Transaction::with_whole_keys(whole_keys);
         transaction.add_changes(&self.policy.load(), changes.iter().copied())?;
         let readings = match self.store.apply(transaction.ops()).await {
-            Ok(outcome) => transaction.decision(&outcome).readings,
+            Ok(outcome) => transaction.decision(outcome).readings,
             Err(fault) => return self.fail_open(fault, changes.len()),
         };
         self.invalidate(changes.iter().map(|&(key, limit, _)| (key, limit)), true);
         Ok(readings)
     }
 
-    /// If the server fails open, reports every key as unlimited. Otherwise it returns the fault.
+    /// If the server fails open, reports every key as unlimited. Otherwise, or if the fault is the
+    /// caller's, it returns the fault.
     fn fail_open(&self, fault: Fault, keys: usize) -> Result<Readings, Fault> {
+        let is_failure = matches!(fault.reason, Reason::StoreUnavailable | Reason::ServerFull);
         match self.store.remote() {
-            Some(remote) if remote.try_fail_open() => Ok(Readings::from_elem(None, keys)),
+            Some(remote) if is_failure && remote.try_fail_open() => {
+                Ok(Readings::from_elem(None, keys))
+            }
             _ => Err(fault),
         }
     }
@@ -296,15 +391,11 @@ impl Limiter {
     fn operator_op<'a>(&self, key: &'a Key, change: Change) -> (Op<&'a Key>, bool) {
         let policy = self.policy.load();
         let found = policy.find_stored(key.as_str(), None);
-        let op = Op {
-            key,
-            // The placeholder is used only if the bucket does not exist, and so counts as full.
-            limit: found.limit().unwrap_or(Limit::ONE_PER_SECOND),
-            replaces_limit: found.limit().is_some() && !found.options().overridable,
-            shadow: false,
-            pattern: found.pattern_for(key.as_str()),
-            change,
-        };
+        let mut op = Op::without_limits(key, change, Holder::None);
+        op.pattern = found.pattern_for(key.as_str());
+        if let Some(limits) = found.limit() {
+            (op.limits, op.replaces_limit) = (limits.clone(), !found.options().overridable);
+        }
         (op, found.limit().is_some())
     }
 }

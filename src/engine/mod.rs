@@ -6,8 +6,10 @@
 //! `remote_store.rs`, `refund_guard.rs` and `relay_task.rs` matter only when the store is Redis.
 
 mod clock;
+mod clock_steps;
 mod fast_path;
 mod job_handle;
+mod lease_calls;
 mod limiter;
 mod locked_scheduler;
 mod overview;
@@ -54,6 +56,7 @@ use crate::{
     bucket::{MAX_DURATION, Time},
     dispatch::{Bounds, JobSpec, Registration, Scheduler},
     fault::Fault,
+    limit::WallClock,
     limiter::{
         Activity, Policy, WatchedKeys,
         waiting::{QueueTable, WaitQueues},
@@ -64,6 +67,7 @@ pub struct Engine {
     /// This is random, so that it is new at every start.
     id: u64,
     clock: Clock,
+    wall_clock: Arc<WallClock>,
     store: Arc<Store>,
     scheduler: Arc<LockedScheduler>,
     limiter: Limiter,
@@ -80,19 +84,28 @@ impl Engine {
         max_waiters: usize,
         max_pause: Duration,
         bounds: Bounds,
+        wall_clock: WallClock,
     ) -> Self {
+        let wall_clock = Arc::new(wall_clock);
         let (id, clock) = (random_ids::random_id(), Clock::start());
         let policy = Arc::new(Policy::default());
         let watched = Arc::new(WatchedKeys::default());
         let activity = Arc::new(Activity::default());
-        let store = Arc::new(Store::open(store, watched.clone(), id, clock));
-        let table = QueueTable::new(policy.clone(), watched.clone(), activity.clone());
+        let store = Arc::new(Store::open(
+            store,
+            watched.clone(),
+            id,
+            (clock, wall_clock.clone()),
+        ));
+        let table = QueueTable::new(policy.clone(), watched.clone(), activity.clone())
+            .with_wall_clock(wall_clock.clone());
         let queues = WaitQueues::new(table, max_waiters, store.remote().is_some());
         let scheduler = Scheduler::new(queues, bounds, fastrand::u64(..));
         let scheduler = Arc::new(LockedScheduler::new(scheduler, store.clone(), clock));
         Self {
             id,
             clock,
+            wall_clock,
             limiter: Limiter::new(
                 policy,
                 watched,
@@ -129,6 +142,7 @@ impl Engine {
             never = self.store.run() => never,
             never = self.limiter.record_history() => never,
             never = stalled_workers::warn_about_stalled_workers(self.overview()) => never,
+            never = clock_steps::watch(self.clock, &self.wall_clock, &self.scheduler) => never,
             never = replicate => never,
         }
     }

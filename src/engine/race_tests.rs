@@ -13,8 +13,9 @@ use super::{Engine, StoreChoice};
 use crate::{
     bucket::Limit,
     dispatch::Bounds,
+    limit::WallClock,
     limiter::{Adjustment, Claim},
-    store::Key,
+    store::{Holder, Key},
 };
 
 /// Each round is over in microseconds, and this many span hundreds of the system's time slices.
@@ -27,19 +28,31 @@ const ROUNDS: usize = 20_000;
 fn a_queue_that_opens_during_a_change_to_its_bucket_does_not_miss_it() {
     let store = StoreChoice::Memory {
         max_buckets: ROUNDS,
+        max_leases: 0,
     };
-    let engine = Engine::new(store, ROUNDS, Duration::ZERO, Bounds::default());
+    let engine = Engine::new(
+        store,
+        ROUNDS,
+        Duration::ZERO,
+        Bounds::default(),
+        WallClock::default(),
+    );
     let limiter = engine.limiter();
     let claim = |round: usize| Claim {
         key: Key::new(round.to_string()),
         tokens: 1,
         headroom: 0,
-        limit: Some(Limit::per_second(1e-6, 1)),
+        limit: Some(Limit::per_second(1e-6, 1).into()),
     };
     let claims: Vec<_> = (0..ROUNDS).map(|round| [claim(round)]).collect();
     let adjust = |[claim]: &[Claim; 1], tokens| {
-        let (key, limit) = (claim.key.clone(), claim.limit);
-        let adjustments = [Adjustment { key, tokens, limit }];
+        let (key, limit) = (claim.key.clone(), claim.limit.clone());
+        let adjustments = [Adjustment {
+            key,
+            tokens,
+            limit,
+            report: None,
+        }];
         let outcome = limiter.adjust(&adjustments).now_or_never();
         outcome.expect("the memory store answers at once").unwrap();
     };
@@ -61,7 +74,8 @@ fn a_queue_that_opens_during_a_change_to_its_bucket_does_not_miss_it() {
             let round = refunding.load(Relaxed) + rng.usize(..4);
             if (unused..ROUNDS).contains(&round) {
                 unused = round + 1;
-                let mut call = Box::pin(limiter.acquire(&claims[round], 0, None, || Ok(())));
+                let mut call =
+                    Box::pin(limiter.acquire(&claims[round], 0, &Holder::None, None, || Ok(())));
                 if call.as_mut().now_or_never().is_none() {
                     waiting.push(call);
                 }

@@ -1,8 +1,8 @@
 //! Gives back the tokens of an Acquire whose caller leaves while its first attempt is on its way to
 //! Redis. The wait queues do the same for later attempts.
 //!
-//! TryConsume and Envoy's calls are not refunded. Their callers often let a request pass when the
-//! call times out, so a refund would lift the limit whenever Redis is slow.
+//! TryConsume and Envoy's calls are refunded only if they take slots. Their callers often let a
+//! request pass when the call times out, so a refund would lift the limit whenever Redis is slow.
 
 use std::sync::Arc;
 

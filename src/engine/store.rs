@@ -8,6 +8,7 @@ use super::{clock::Clock, remote_store::RemoteStore};
 use crate::{
     bucket::Time,
     fault::Fault,
+    limit::WallClock,
     limiter::{
         WatchedKeys,
         waiting::{StoreRequest, WaitQueues},
@@ -27,6 +28,7 @@ const MAX_STARTUP_WAIT: Duration = Duration::from_secs(2);
 pub enum StoreChoice {
     Memory {
         max_buckets: usize,
+        max_leases: usize,
     },
     Redis {
         address: Box<Address>,
@@ -51,12 +53,16 @@ impl Store {
         choice: StoreChoice,
         watched: Arc<WatchedKeys>,
         server: u64,
-        clock: Clock,
+        (clock, wall_clock): (Clock, Arc<WallClock>),
     ) -> Self {
         let backend = match choice {
-            StoreChoice::Memory { max_buckets } => {
+            StoreChoice::Memory {
+                max_buckets,
+                max_leases,
+            } => {
                 let is_watched = move |hash| watched.contains(hash);
-                Backend::Memory(MemoryStore::new(max_buckets, is_watched))
+                let store = MemoryStore::new(max_buckets, is_watched).with_max_leases(max_leases);
+                Backend::Memory(store.with_wall_clock(wall_clock))
             }
             StoreChoice::Redis {
                 address,
@@ -104,6 +110,11 @@ impl Store {
     /// Returns `None` for Redis, where counting would be expensive.
     pub fn bucket_count(&self) -> Option<usize> {
         self.memory().map(MemoryStore::len)
+    }
+
+    /// Returns the number of callers' leases, each counted once for each key, or `None` for Redis.
+    pub fn lease_count(&self) -> Option<usize> {
+        self.memory().map(MemoryStore::leases)
     }
 
     /// Returns how many buckets count under a pattern that has a `max_buckets`, or `None` for Redis.

@@ -20,8 +20,9 @@ use crate::{
     bucket::Limit,
     dispatch::{Bounds, Item, JobSpec, ReceivedItem, Registration},
     fault::{Fault, Reason},
+    limit::WallClock,
     limiter::{Claim, ConfiguredLimit, LimitMode, LimitOptions, Policy},
-    store::Key,
+    store::{Holder, Key},
 };
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -34,10 +35,14 @@ fn start(max_buckets: usize, limits: &[(&str, LimitMode)]) -> Arc<Engine> {
         total_bytes: 1,
     };
     let engine = Arc::new(Engine::new(
-        super::StoreChoice::Memory { max_buckets },
+        super::StoreChoice::Memory {
+            max_buckets,
+            max_leases: 0,
+        },
         1000,
         SECOND,
         bounds,
+        WallClock::default(),
     ));
     configure(&engine, limits);
     let running = engine.clone();
@@ -46,9 +51,9 @@ fn start(max_buckets: usize, limits: &[(&str, LimitMode)]) -> Arc<Engine> {
 }
 
 fn configure(engine: &Engine, limits: &[(&str, LimitMode)]) {
-    let limits = limits.iter().map(|&(pattern, mode)| ConfiguredLimit {
-        pattern: pattern.into(),
-        mode,
+    let limits = limits.iter().map(|(pattern, mode)| ConfiguredLimit {
+        pattern: (*pattern).into(),
+        mode: mode.clone(),
         options: LimitOptions::default(),
     });
     engine
@@ -61,17 +66,22 @@ fn claim(key: &str, tokens: u64, limit: Option<Limit>) -> Claim {
         key: Key::new(key.into()),
         tokens,
         headroom: 0,
-        limit,
+        limit: limit.map(Into::into),
     }
 }
 
 /// Returns whether the claims were granted, and each bucket's balance and whether it was exceeded.
 async fn take(engine: &Engine, claims: &[Claim]) -> (bool, Vec<Option<(f64, bool)>>) {
-    let decision = engine.limiter().try_consume(claims, 0).await.unwrap();
-    let states = decision
-        .readings
-        .iter()
-        .map(|reading| reading.map(|r| (r.bucket.remaining(), r.insufficient)));
+    let decision = engine
+        .limiter()
+        .try_consume(claims, 0, &Holder::None)
+        .await
+        .unwrap();
+    let states = decision.readings.iter().map(|reading| {
+        reading
+            .as_ref()
+            .map(|r| (r.state.bucket().remaining(), r.insufficient))
+    });
     (decision.retry_after.is_none(), states.collect())
 }
 
@@ -80,7 +90,7 @@ async fn wait(engine: &Arc<Engine>, claim: Claim) -> JoinHandle<Result<Duration,
     let waiter = tokio::spawn(async move {
         Ok(engine
             .limiter()
-            .acquire(&[claim], 0, None, || Ok(()))
+            .acquire(&[claim], 0, &Holder::None, None, || Ok(()))
             .await?
             .0)
     });
@@ -93,7 +103,10 @@ async fn b5_a_configured_limit_wins_over_the_claims_own() {
     let engine = start(
         9,
         &[
-            ("user/*", LimitMode::Enforce(Limit::per_second(1.0, 2))),
+            (
+                "user/*",
+                LimitMode::Enforce(Limit::per_second(1.0, 2).into()),
+            ),
             ("user/banned", LimitMode::Deny),
         ],
     );
@@ -109,7 +122,7 @@ async fn b5_a_configured_limit_wins_over_the_claims_own() {
     );
     let denied = engine
         .limiter()
-        .try_consume(&[claim("user/banned", 1, generous)], 0)
+        .try_consume(&[claim("user/banned", 1, generous)], 0, &Holder::None)
         .await
         .unwrap_err();
     assert_eq!(denied.reason, Reason::KeyDenied);
@@ -117,7 +130,10 @@ async fn b5_a_configured_limit_wins_over_the_claims_own() {
 
 #[tokio::test(start_paused = true)]
 async fn b5_a_shadow_limit_keeps_count_but_never_refuses_delays_or_fails() {
-    let engine = start(1, &[("*", LimitMode::Shadow(Limit::per_second(1.0, 3)))]);
+    let engine = start(
+        1,
+        &[("*", LimitMode::Shadow(Limit::per_second(1.0, 3).into()))],
+    );
     assert_eq!(
         take(&engine, &[claim("k", 2, None)]).await,
         (true, vec![Some((1.0, false))])
@@ -153,7 +169,7 @@ async fn b9_an_unlimited_key_ignores_pauses() {
 
 #[tokio::test(start_paused = true)]
 async fn b6_a_new_configuration_reaches_waiters_and_idle_buckets_at_once() {
-    let old = LimitMode::Enforce(Limit::per_second(0.125, 4));
+    let old = LimitMode::Enforce(Limit::per_second(0.125, 4).into());
     let keys = [
         "faster",
         "shadow",
@@ -172,10 +188,10 @@ async fn b6_a_new_configuration_reaches_waiters_and_idle_buckets_at_once() {
     sleep(8 * SECOND).await;
     let (fast, small) = (Limit::per_second(1.0, 4), Limit::per_second(1.0, 1));
     let modes = [
-        LimitMode::Enforce(fast),
-        LimitMode::Shadow(small),
+        LimitMode::Enforce(fast.into()),
+        LimitMode::Shadow(small.into()),
         LimitMode::Unlimited,
-        LimitMode::Enforce(small),
+        LimitMode::Enforce(small.into()),
         LimitMode::Deny,
     ];
     configure(
@@ -183,7 +199,7 @@ async fn b6_a_new_configuration_reaches_waiters_and_idle_buckets_at_once() {
         &keys
             .into_iter()
             .zip(modes)
-            .chain([("idle", modes[0])])
+            .chain([("idle", modes[0].clone())])
             .collect::<Vec<_>>(),
     );
 
@@ -217,7 +233,10 @@ async fn b6_a_new_configuration_reaches_waiters_and_idle_buckets_at_once() {
 
 #[tokio::test(start_paused = true)]
 async fn w2_a_grant_wakes_only_its_own_waiter_and_nothing_polls() {
-    let engine = start(9, &[("k", LimitMode::Enforce(Limit::per_second(0.1, 1)))]);
+    let engine = start(
+        9,
+        &[("k", LimitMode::Enforce(Limit::per_second(0.1, 1).into()))],
+    );
     take(&engine, &[claim("k", 1, None)]).await;
     let (polls, started) = (Arc::new(AtomicUsize::new(0)), Instant::now());
     let mut waiters = tokio::task::JoinSet::new();
@@ -225,7 +244,12 @@ async fn w2_a_grant_wakes_only_its_own_waiter_and_nothing_polls() {
         let (engine, polls) = (engine.clone(), polls.clone());
         waiters.spawn(async move {
             let claims = [claim("k", 1, None)];
-            let mut acquire = pin!(engine.limiter().acquire(&claims, 0, None, || Ok(())));
+            let mut acquire =
+                pin!(
+                    engine
+                        .limiter()
+                        .acquire(&claims, 0, &Holder::None, None, || Ok(()))
+                );
             poll_fn(|cx| {
                 polls.fetch_add(1, Relaxed);
                 acquire.as_mut().poll(cx)

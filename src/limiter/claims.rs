@@ -2,7 +2,10 @@
 
 use smallvec::SmallVec;
 
-use crate::{bucket::Limit, store::Key};
+use crate::{
+    limit::{Limits, UpstreamReport},
+    store::{Change, Key},
+};
 
 #[derive(Debug, Clone)]
 pub struct Claim {
@@ -10,14 +13,24 @@ pub struct Claim {
     /// A claim of zero tokens only reads the bucket.
     pub tokens: u64,
     pub headroom: u64,
-    pub limit: Option<Limit>,
+    pub limit: Option<Limits>,
 }
 
 #[derive(Debug, Clone)]
 pub struct Adjustment {
     pub key: Key,
     pub tokens: i64,
-    pub limit: Option<Limit>,
+    pub limit: Option<Limits>,
+    pub report: Option<UpstreamReport>,
+}
+
+impl Adjustment {
+    pub fn change(&self) -> Change {
+        match self.report {
+            Some(report) => Change::Follow(self.tokens, report),
+            None => Change::Adjust(self.tokens),
+        }
+    }
 }
 
 /// A claim or adjustment, which can be added to another one on the same key.
@@ -39,7 +52,7 @@ impl Mergeable for Claim {
     fn merge(&mut self, later: Self) {
         self.tokens += later.tokens;
         self.headroom = self.headroom.max(later.headroom);
-        self.limit = later.limit.or(self.limit);
+        self.limit = later.limit.or(self.limit.take());
     }
 }
 
@@ -54,7 +67,9 @@ impl Mergeable for Adjustment {
 
     fn merge(&mut self, later: Self) {
         self.tokens += later.tokens;
-        self.limit = later.limit.or(self.limit);
+        let reports = later.report.into_iter().chain(self.report);
+        self.report = reports.min_by_key(|report| report.at_most);
+        self.limit = later.limit.or(self.limit.take());
     }
 }
 

@@ -7,8 +7,8 @@ use hashbrown::HashMap;
 
 use super::{Verdict, VerdictCounts, long_keys::is_shortened, patterns::Patterns, rule::Rule};
 use crate::{
-    bucket::Limit,
     fault::{Fault, Reason},
+    limit::Limits,
     store::{Assignment, Key, PatternId},
 };
 
@@ -31,10 +31,10 @@ pub struct LimitOptions {
     pub max_buckets: Option<usize>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, PartialEq)]
 pub enum LimitMode {
-    Enforce(Limit),
-    Shadow(Limit),
+    Enforce(Limits),
+    Shadow(Limits),
     Unlimited,
     Deny,
 }
@@ -97,7 +97,7 @@ impl Policy {
         let all = self.names().zip(&self.counts).enumerate();
         all.filter(move |(_, (name, _))| seen.insert(*name))
             .map(|(position, (name, counts))| {
-                let verdicts: &[_] = match self.limits.get(position).map(|limit| limit.mode) {
+                let verdicts: &[_] = match self.limits.get(position).map(|limit| &limit.mode) {
                     Some(LimitMode::Enforce(_)) | None => &[Verdict::Granted, Verdict::Refused],
                     Some(LimitMode::Shadow(_)) => &[Verdict::Granted, Verdict::ShadowRefused],
                     Some(LimitMode::Unlimited) => &[Verdict::Granted],
@@ -121,7 +121,7 @@ impl Policy {
         }
     }
 
-    pub fn rule(&self, key: &Key, inline: Option<Limit>) -> Result<Rule, Fault> {
+    pub fn rule(&self, key: &Key, inline: Option<&Limits>) -> Result<Rule, Fault> {
         self.find(key.as_str()).rule(key, inline)
     }
 
@@ -130,9 +130,9 @@ impl Policy {
         let found = self.find_stored(key, stored.pattern);
         // The store doesn't record where a limit came from. Any but the configured one is a caller's.
         let is_overridden = found.options().overridable
-            && earlier.find_stored(key, stored.pattern).limit() != Some(stored.limit);
+            && earlier.find_stored(key, stored.pattern).limit() != Some(&stored.limits);
         Assignment {
-            limit: (found.limit().filter(|_| !is_overridden)).unwrap_or(stored.limit),
+            limits: (found.limit().filter(|_| !is_overridden).cloned()).unwrap_or(stored.limits),
             pattern: found.pattern_for(key),
         }
     }
@@ -157,7 +157,7 @@ impl Policy {
 
 impl<'a> Match<'a> {
     #[inline(always)]
-    pub fn rule(self, key: &Key, inline: Option<Limit>) -> Result<Rule, Fault> {
+    pub fn rule(self, key: &Key, inline: Option<&Limits>) -> Result<Rule, Fault> {
         let no_limit = |fix| {
             Err(Fault::new(
                 Reason::NoLimit,
@@ -165,11 +165,15 @@ impl<'a> Match<'a> {
             ))
         };
         let overridable = self.options().overridable;
-        match (self.configured().map(|limit| limit.mode), inline) {
-            (Some(LimitMode::Enforce(_)), Some(limit)) if overridable => Ok(Rule::Inline(limit)),
-            (Some(LimitMode::Shadow(_)), Some(limit)) if overridable => Ok(Rule::Shadow(limit)),
-            (Some(LimitMode::Enforce(limit)), _) => Ok(Rule::Configured(limit)),
-            (Some(LimitMode::Shadow(limit)), _) => Ok(Rule::Shadow(limit)),
+        match (self.configured().map(|limit| &limit.mode), inline) {
+            (Some(LimitMode::Enforce(_)), Some(limit)) if overridable => {
+                Ok(Rule::Inline(limit.clone()))
+            }
+            (Some(LimitMode::Shadow(_)), Some(limit)) if overridable => {
+                Ok(Rule::Shadow(limit.clone()))
+            }
+            (Some(LimitMode::Enforce(limit)), _) => Ok(Rule::Configured(limit.clone())),
+            (Some(LimitMode::Shadow(limit)), _) => Ok(Rule::Shadow(limit.clone())),
             (Some(LimitMode::Unlimited), _) => Ok(Rule::Unlimited),
             (Some(LimitMode::Deny), _) => {
                 let message =
@@ -179,23 +183,23 @@ impl<'a> Match<'a> {
             (None, _) if !self.policy.inline_limits => {
                 no_limit("this server takes no inline limits, so add one to its configuration")
             }
-            (None, Some(limit)) => Ok(Rule::Inline(limit)),
-            (None, None) => {
-                no_limit("send a `limit` with it, or add one to the server's configuration")
-            }
+            (None, Some(limit)) => Ok(Rule::Inline(limit.clone())),
+            (None, None) => no_limit(
+                "send a `limit` or a `limit_spec` with it, or add one to the server's configuration",
+            ),
         }
     }
 
     /// Returns the configured limit, if there is one with a rate.
-    pub fn limit(self) -> Option<Limit> {
-        match self.configured()?.mode {
+    pub fn limit(self) -> Option<&'a Limits> {
+        match &self.configured()?.mode {
             LimitMode::Enforce(limit) | LimitMode::Shadow(limit) => Some(limit),
             LimitMode::Unlimited | LimitMode::Deny => None,
         }
     }
 
     /// Returns the configured limit, if a caller's own can replace it.
-    pub fn overridable_limit(self) -> Option<Limit> {
+    pub fn overridable_limit(self) -> Option<&'a Limits> {
         self.limit().filter(|_| self.options().overridable)
     }
 

@@ -1,24 +1,25 @@
 //! How one key is limited, and the store operations that follow from that.
 
 use crate::{
-    bucket::Limit,
     fault::{Fault, Reason},
-    store::{Change, Key, Op, PatternId},
+    limit::Limits,
+    store::{Change, Holder, Key, Op, PatternId},
 };
 
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, PartialEq)]
 pub enum Rule {
-    Configured(Limit),
-    Inline(Limit),
-    Shadow(Limit),
+    Configured(Limits),
+    Inline(Limits),
+    Shadow(Limits),
     Unlimited,
     /// A job's own `rate_limit`. Its bucket has no key, and is not kept in the store.
-    Private(Limit),
+    Private(Limits),
 }
 
 impl Rule {
-    pub fn limit(&self) -> Option<Limit> {
-        match *self {
+    #[inline(always)]
+    pub fn limit(&self) -> Option<&Limits> {
+        match self {
             Self::Configured(limit)
             | Self::Inline(limit)
             | Self::Shadow(limit)
@@ -30,6 +31,20 @@ impl Rule {
     /// Returns true if the bucket can refuse or delay a caller.
     pub fn is_enforced(&self) -> bool {
         !matches!(self, Self::Shadow(_) | Self::Unlimited)
+    }
+
+    /// Returns the rule as it applies to a caller that skips concurrency limits.
+    pub fn without_slots(&self) -> Self {
+        let with = |rule: fn(Limits) -> Self, limits: &Limits| {
+            limits.without_slots().map_or(Self::Unlimited, rule)
+        };
+        match self {
+            Self::Configured(limits) => with(Self::Configured, limits),
+            Self::Inline(limits) => with(Self::Inline, limits),
+            Self::Shadow(limits) => with(Self::Shadow, limits),
+            Self::Private(limits) => with(Self::Private, limits),
+            Self::Unlimited => Self::Unlimited,
+        }
     }
 
     /// Fails if the claim could never pass, however long it waited.
@@ -61,7 +76,7 @@ impl Rule {
         change: Change,
         inline_replaces_limit: bool,
     ) -> Option<Op<K>> {
-        let (limit, replaces_limit, shadow) = match *self {
+        let (limits, replaces_limit, shadow) = match self {
             Self::Configured(limit) => (limit, true, false),
             Self::Inline(limit) => (limit, inline_replaces_limit, false),
             Self::Shadow(limit) => (limit, true, true),
@@ -69,11 +84,13 @@ impl Rule {
         };
         Some(Op {
             key,
-            limit,
+            limits: limits.clone(),
             replaces_limit,
+            is_inline: matches!(self, Self::Inline(_)),
             shadow,
             pattern,
             change,
+            holder: Holder::None,
         })
     }
 }

@@ -6,9 +6,9 @@ use smallvec::SmallVec;
 
 use super::{Activity, Claim, Match, Policy, Rule, Verdict, VerdictCounts};
 use crate::{
-    bucket::Limit,
     fault::{Fault, Reason},
-    store::{Change, Key, Op, Outcome, Reading, RemoteRank},
+    limit::Limits,
+    store::{Change, Holder, Key, Op, Outcome, Reading, RemoteRank},
 };
 
 /// The state of each bucket of a call, in the call's order. An unlimited key has `None`.
@@ -36,6 +36,7 @@ pub struct Transaction<'a> {
     ops: SmallVec<[Op<&'a Key>; 2]>,
     checks: SmallVec<[KeyCheck<'a>; 2]>,
     whole_keys: &'a [&'a str],
+    holder: Holder,
 }
 
 /// What is needed to interpret the store's reading of one key.
@@ -56,12 +57,13 @@ impl<'a> KeyCheck<'a> {
         found: Match<'a>,
         claim: &'a Claim,
         priority: i32,
+        holder: &Holder,
         Precedence { queued, reserved }: Precedence,
         activity: &Activity,
     ) -> Result<(Self, Option<Op<&'a Key>>), Fault> {
         let Claim { key, tokens, .. } = claim;
         let (counts, pattern) = (found.counts(), found.pattern_for(key.as_str()));
-        let rule = found.rule(key, claim.limit).inspect_err(|fault| {
+        let rule = found.rule(key, claim.limit.as_ref()).inspect_err(|fault| {
             if fault.reason == Reason::KeyDenied {
                 activity.record(key, counts, Verdict::Denied);
             }
@@ -74,7 +76,12 @@ impl<'a> KeyCheck<'a> {
             });
             return Ok(Self::uncounted(key, read));
         }
-        rule.check_capacity(key, *tokens, claim.headroom)?;
+        match holder {
+            Holder::SkipsSlots => {
+                (rule.without_slots()).check_capacity(key, *tokens, claim.headroom)?
+            }
+            _ => rule.check_capacity(key, *tokens, claim.headroom)?,
+        }
         let min_remaining = claim.headroom.max(reserved);
         let change = Change::Take {
             tokens: *tokens,
@@ -87,7 +94,11 @@ impl<'a> KeyCheck<'a> {
                 ..RemoteRank::default()
             },
         };
-        let op = rule.op(key, pattern, change, true);
+        let mut op = rule.op(key, pattern, change, true);
+        // A take always applies its own limits, so these tell whether it needs the holder.
+        if let Some(op) = op.as_mut().filter(|op| op.limits.has_slots()) {
+            op.holder = holder.clone();
+        }
         let check = Self {
             key,
             has_op: op.is_some(),
@@ -100,10 +111,13 @@ impl<'a> KeyCheck<'a> {
         Ok((check, op))
     }
 
-    /// Returns `None` unless this bucket refused the call.
-    pub fn retry_after(&self, reading: Option<&Reading>) -> Option<Duration> {
+    /// Returns `None` unless this bucket refused the call. It corrects the reading's `required`,
+    /// because the store does not know what the waiters ahead need.
+    #[inline(always)]
+    pub fn retry_after(&self, reading: Option<&mut Reading>) -> Option<Duration> {
         let reading = reading.filter(|reading| reading.insufficient && self.required > 0)?;
-        let wait = (reading.bucket).wait_for(self.required.saturating_add(reading.reserved));
+        reading.required = self.required.saturating_add(reading.reserved);
+        let wait = reading.state.retry_after(reading.required);
         Some(wait.max(Duration::from_nanos(1)))
     }
 
@@ -140,6 +154,16 @@ impl<'a> Transaction<'a> {
         }
     }
 
+    /// Sets who holds the slots that the claims take.
+    pub fn held_by(self, holder: Holder) -> Self {
+        Self { holder, ..self }
+    }
+
+    /// Returns true if the transaction takes slots under a lease, if it is granted.
+    pub fn takes_lease(&self) -> bool {
+        self.ops.iter().any(|op| op.holder.lease().is_some())
+    }
+
     /// Adds claims, which the store grants all or none of. `precedence` has one entry for each
     /// claim, or is empty if none of the keys has waiters.
     pub fn add_claims(
@@ -154,7 +178,12 @@ impl<'a> Transaction<'a> {
             let precedence = precedence.get(index).copied().unwrap_or_default();
             let found = self.match_next(policy, &claim.key);
             self.push(KeyCheck::for_claim(
-                found, claim, priority, precedence, activity,
+                found,
+                claim,
+                priority,
+                &self.holder,
+                precedence,
+                activity,
             )?);
         }
         Ok(())
@@ -164,7 +193,7 @@ impl<'a> Transaction<'a> {
     pub fn add_changes(
         &mut self,
         policy: &Policy,
-        changes: impl Iterator<Item = (&'a Key, Option<Limit>, Change)>,
+        changes: impl Iterator<Item = (&'a Key, Option<&'a Limits>, Change)>,
     ) -> Result<(), Fault> {
         for (key, inline, change) in changes {
             let found = self.match_next(policy, key);
@@ -179,19 +208,17 @@ impl<'a> Transaction<'a> {
         &self.ops
     }
 
-    pub fn decision(&self, outcome: &Outcome) -> Decision {
-        let mut from_store = outcome.readings.iter().copied();
-        let readings: Readings = (self.checks.iter())
-            .map(|check| {
-                if check.has_op {
-                    from_store.next()
-                } else {
-                    None
-                }
+    pub fn decision(&self, outcome: Outcome) -> Decision {
+        let mut from_store = outcome.readings.into_iter();
+        let mut readings: Readings = (self.checks.iter())
+            .map(|check| match (check.has_op, &self.holder) {
+                (false, _) => None,
+                (true, Holder::SkipsSlots) => from_store.next().and_then(Reading::without_slots),
+                (true, _) => from_store.next(),
             })
             .collect();
-        let waits = (self.checks.iter().zip(&readings))
-            .filter_map(|(check, reading)| check.retry_after(reading.as_ref()));
+        let waits = (self.checks.iter().zip(&mut readings))
+            .filter_map(|(check, reading)| check.retry_after(reading.as_mut()));
         Decision {
             retry_after: waits.max(),
             readings,

@@ -18,6 +18,7 @@ use crate::{
     dispatch::ClaimsCheck,
     fault::{Fault, Quoted, Reason},
     limiter::Claim,
+    store::LeaseOwner,
 };
 
 #[derive(Default)]
@@ -144,6 +145,11 @@ impl Permissions<'_> {
             )),
             _ => Ok(()),
         }
+    }
+
+    /// Identifies the caller by its client's name, which stays the same when its token is replaced.
+    pub fn lease_owner(&self) -> LeaseOwner {
+        (self.client.as_ref()).map_or(LeaseOwner::ANONYMOUS, |it| LeaseOwner::client(&it.name))
     }
 
     /// Returns the keys that the caller may use, or `None` if there is no restriction.

@@ -42,6 +42,7 @@ use crate::{
     config::Sources,
     dispatch::Bounds,
     engine::{Engine, StoreChoice},
+    limit::WallClock,
 };
 
 /// How long connections get to finish their last calls once the listeners have closed.
@@ -87,6 +88,7 @@ impl Server {
             Some(redis) => redis.store_choice()?,
             None => StoreChoice::Memory {
                 max_buckets: options.max_buckets,
+                max_leases: options.max_leases,
             },
         };
         let engine = Arc::new(Engine::new(
@@ -94,6 +96,7 @@ impl Server {
             options.max_waiters,
             options.max_pause,
             bounds,
+            WallClock::default(),
         ));
         let mut background = JoinSet::new();
         let (access, controls) = (Arc::<Access>::default(), Controls::default());

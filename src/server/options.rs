@@ -46,6 +46,9 @@ pub struct Options {
     pub max_buckets: usize,
     /// The maximum number of `Acquire` calls waiting at once.
     pub max_waiters: usize,
+    /// The maximum number of leases that callers hold at once, each counted once for each of its keys.
+    /// With Redis, it is the maximum on one key.
+    pub max_leases: usize,
     /// The maximum number of jobs at once.
     pub max_jobs: usize,
     /// The maximum number of workers at once.
@@ -89,6 +92,7 @@ impl Default for Options {
             state_file: None,
             max_buckets: 10_000_000,
             max_waiters: 100_000,
+            max_leases: 1_000_000,
             max_jobs: 10_000,
             max_workers: 10_000,
             max_job_bytes: 64 << 20,

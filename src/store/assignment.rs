@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 
 use sha2::{Digest, Sha256};
 
-use crate::bucket::Limit;
+use crate::limit::Limits;
 
 /// Identifies a configured pattern by a hash of its text, which is the same in every configuration
 /// and every process. The state file holds it, so the hash must not change.
@@ -29,9 +29,9 @@ impl PatternId {
 }
 
 /// The part of a stored bucket that a new configuration can change.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Assignment {
-    pub limit: Limit,
+    pub limits: Limits,
     /// The pattern that the bucket counts under, if the store needs to know it.
     pub pattern: Option<PatternId>,
 }

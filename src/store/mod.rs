@@ -7,6 +7,7 @@
 
 mod assignment;
 mod key;
+mod lease;
 mod memory;
 mod operation;
 mod page;
@@ -15,6 +16,7 @@ pub mod state_file;
 
 pub use assignment::{Assignment, PatternId};
 pub use key::Key;
-pub use memory::MemoryStore;
+pub use lease::{Holder, Lease, LeaseOwner, LeaseRecord};
+pub use memory::{KeyCopy, MemoryStore, SavedLease};
 pub use operation::{Change, Op, Outcome, Reading, RemoteRank};
 pub use page::BucketPage;

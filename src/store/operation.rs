@@ -4,17 +4,23 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::assignment::PatternId;
-use crate::bucket::{Bucket, Limit, Time};
+use super::{Holder, assignment::PatternId};
+use crate::{
+    bucket::{Limit, Time},
+    limit::{KeyState, Limits, Undo, UpstreamReport},
+};
 
 /// An operation on one bucket. The operations of a transaction must have distinct keys.
 #[derive(Debug, Clone)]
 pub struct Op<K> {
     pub key: K,
-    pub limit: Limit,
-    /// Whether `limit` replaces the limit that the bucket already has. If not, `limit` is used only
-    /// when the bucket is missing, or is full and not paused.
+    pub limits: Limits,
+    /// Whether `limits` replace those that the bucket already has. If not, they are used only when
+    /// the bucket is missing, or is full and not paused.
     pub replaces_limit: bool,
+    /// Whether `limits` are a caller's own. The key then fails the operation rather than forget the
+    /// use of an earlier limit, and a read reports the stored limits.
+    pub is_inline: bool,
     /// Whether the bucket is in shadow mode: it tracks its balance, but never refuses the
     /// transaction or makes it fail.
     pub shadow: bool,
@@ -22,17 +28,35 @@ pub struct Op<K> {
     /// `max_buckets`, or if the key is shortened and so cannot be matched again. Redis ignores it.
     pub pattern: Option<PatternId>,
     pub change: Change,
+    pub holder: Holder,
 }
 
 impl<K> Op<K> {
     pub fn with_key<L>(&self, key: L) -> Op<L> {
         Op {
             key,
-            limit: self.limit,
+            limits: self.limits.clone(),
             replaces_limit: self.replaces_limit,
+            is_inline: self.is_inline,
             shadow: self.shadow,
             pattern: self.pattern,
             change: self.change,
+            holder: self.holder.clone(),
+        }
+    }
+
+    /// Returns an operation on a key's leases, or an operator's. It leaves the key's limits as they are.
+    pub fn without_limits(key: K, change: Change, holder: Holder) -> Self {
+        Self {
+            key,
+            // The placeholder is used only if the bucket does not exist, and so counts as full.
+            limits: Limit::ONE_PER_SECOND.into(),
+            replaces_limit: false,
+            is_inline: false,
+            shadow: false,
+            pattern: None,
+            change,
+            holder,
         }
     }
 }
@@ -62,15 +86,19 @@ pub enum Change {
     Release {
         waiter: u64,
     },
-    /// Undoes a `Take` whose tokens nobody received. `full_at` is the store's time at which the
-    /// bucket would have been full without that take. Refill since then is deducted from the refund.
-    Refund {
-        tokens: u64,
-        full_at: Duration,
-    },
+    /// Undoes a `Take` whose tokens nobody received, and does what `AbandonLease` does.
+    Refund(Undo),
     Adjust(i64),
+    /// Adjusts the balance, and then lowers it to what the upstream reports.
+    Follow(i64, UpstreamReport),
     Pause(Duration),
+    /// Forgets all use, and revokes the key's leases.
     Reset,
+    /// Extends the holder's lease if it is live. Like the next two, it changes nothing but that lease.
+    RenewLease,
+    ReleaseLease,
+    /// Releases the holder's lease only if the same call took it and no repeat has been answered.
+    AbandonLease,
 }
 
 impl Change {
@@ -83,12 +111,11 @@ impl Change {
         }
     }
 
-    /// Like [`Self::undo`], for a take of `tokens`. A shadow bucket that lacked them took none.
+    /// Like [`Self::undo`], for a take of `tokens`. A repeat took none, and neither did a shadow
+    /// bucket that lacked them.
     pub fn refund_of(tokens: u64, reading: &Reading, store_time: Duration) -> Option<Self> {
-        (!reading.insufficient).then(|| Self::Refund {
-            tokens,
-            full_at: store_time.saturating_add(reading.bucket.full_after_undoing(tokens)),
-        })
+        (!reading.insufficient && !reading.is_repeat)
+            .then(|| Self::Refund(reading.state.undo_of(tokens, store_time)))
     }
 }
 
@@ -127,11 +154,18 @@ impl Outcome {
 }
 
 /// The state of a bucket just after a transaction.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub struct Reading {
-    pub bucket: Bucket,
+    pub state: KeyState,
     /// Whether the bucket had too few tokens for the operation.
     pub insufficient: bool,
+    /// The tokens that it had to have, which tell which of several limits refused. It is meaningless
+    /// unless `insufficient` is set.
+    pub required: u64,
+    /// Whether the holder's lease has slots on the key, after a take or a renewal.
+    pub holds_lease: bool,
+    /// The transaction repeats one that was granted, and took nothing. All of its readings have this.
+    pub is_repeat: bool,
     /// The tokens that are reserved for other servers' waiters who go before this caller.
     pub reserved: u64,
     /// When the first of those reservations expires. It is meaningless if `reserved` is zero.
@@ -140,12 +174,28 @@ pub struct Reading {
 
 impl Reading {
     /// Returns a reading of a bucket that had enough tokens and has no remote reservations.
-    pub fn new(bucket: Bucket) -> Self {
+    #[inline(always)]
+    pub fn new(state: KeyState) -> Self {
         Self {
-            bucket,
+            state,
             insufficient: false,
+            required: 0,
+            holds_lease: false,
+            is_repeat: false,
             reserved: 0,
             reserved_until: Time::NEVER,
         }
+    }
+
+    /// Returns the reading as if the key had no concurrency limit, or `None` if it has no other.
+    pub fn without_slots(self) -> Option<Self> {
+        let state = self.state.without_slots()?;
+        Some(Self { state, ..self })
+    }
+
+    /// Returns the tokens that the bucket lacked, if it did.
+    #[inline(always)]
+    pub fn refused(&self) -> Option<u64> {
+        self.insufficient.then_some(self.required)
     }
 }

@@ -1,11 +1,11 @@
 //! The result of listing a store's buckets.
 
-use crate::bucket::Bucket;
+use crate::limit::KeyState;
 
 /// One page of buckets, each with its key.
 #[derive(Debug, Default)]
 pub struct BucketPage {
-    pub buckets: Vec<(String, Bucket)>,
+    pub buckets: Vec<(String, KeyState)>,
     /// The token that requests the next page. It is empty on the last page.
     pub next_token: String,
 }

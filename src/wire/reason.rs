@@ -63,6 +63,10 @@ reasons! {
     NotPermitted = "NOT_PERMITTED",
     /// The server's configuration denies the key.
     KeyDenied = "KEY_DENIED",
+    /// The call would take a slot of a `concurrent` limit, but has no `lease`.
+    LeaseRequired = "LEASE_REQUIRED",
+    /// The call's lease was released before the call was granted.
+    LeaseReleased = "LEASE_RELEASED",
 }
 
 impl fmt::Display for Reason {

@@ -10,6 +10,8 @@ pub const MIN_PAIRING_TOKEN_BYTES: usize = 16;
 pub const MAX_ERROR_MESSAGE_BYTES: usize = 8 * 1024;
 /// The maximum number of claims or adjustments in a call, job or item.
 pub const MAX_CLAIMS: usize = 32;
+pub const MAX_LEASE_ID_BYTES: usize = 64;
+/// This and the next also bound the leases to renew or release in one call, and their keys.
 pub const MAX_BATCH_REQUESTS: usize = 1000;
 pub const MAX_BATCH_CLAIMS: usize = 2000;
 /// This leaves room for the rest of a message under [`MAX_MESSAGE_BYTES`].

@@ -15,6 +15,9 @@ pub struct ResourceFlags {
     /// The maximum number of waiting Acquire calls
     #[arg(long, env = "PACELINE_MAX_WAITERS", value_name = "N", default_value_t = Options::default().max_waiters)]
     max_waiters: usize,
+    /// The maximum number of leases on concurrent limits (with Redis, on one key)
+    #[arg(long, env = "PACELINE_MAX_LEASES", value_name = "N", default_value_t = Options::default().max_leases)]
+    max_leases: usize,
     /// The maximum number of concurrent jobs
     #[arg(long, env = "PACELINE_MAX_JOBS", value_name = "N", default_value_t = Options::default().max_jobs)]
     max_jobs: usize,
@@ -58,6 +61,7 @@ impl ResourceFlags {
     pub fn apply(self, options: &mut Options) {
         options.max_buckets = self.max_buckets;
         options.max_waiters = self.max_waiters;
+        options.max_leases = self.max_leases;
         options.max_jobs = self.max_jobs;
         options.max_workers = self.max_workers;
         options.max_pause = self.max_pause;

@@ -14,8 +14,9 @@ use smallvec::SmallVec;
 
 use super::{item::PendingItem, lane_items::LaneItems};
 use crate::{
-    bucket::{Limit, Time},
+    bucket::Time,
     dispatch::{ids::WorkerId, spec::JobSpec},
+    limit::Limits,
     limiter::waiting::{QueueId, WaitQueues, WaiterId},
 };
 
@@ -64,7 +65,7 @@ pub struct Lane {
     waiter: Option<WaiterId>,
     state: LaneState,
     /// For each of the key's queues, the inline limit that the lane's items last brought.
-    inline_limits: SmallVec<[Option<Limit>; 1]>,
+    inline_limits: SmallVec<[Option<Limits>; 1]>,
 }
 
 #[derive(Default)]
@@ -125,8 +126,13 @@ impl Lanes {
         let is_store_remote = queues.is_store_remote();
         let table = queues.table();
         let claims = item.item().claims().iter().filter(|claim| claim.tokens > 0);
-        let mut retained: SmallVec<[(QueueId, Option<Limit>); 2]> = claims
-            .map(|claim| (table.retain(&claim.key, claim.limit, now), claim.limit))
+        let mut retained: SmallVec<[(QueueId, Option<Limits>); 2]> = claims
+            .map(|claim| {
+                (
+                    table.retain(&claim.key, claim.limit.as_ref(), now),
+                    claim.limit.clone(),
+                )
+            })
             .collect();
         retained.sort_unstable_by_key(|(queue, _)| *queue);
         let is_sharded = is_store_remote && !(retained.is_empty() && spec.claims.is_empty());
@@ -151,9 +157,9 @@ impl Lanes {
             id
         };
         self.update(id, |lane| {
-            for (&(queue, limit), last) in retained.iter().zip(&mut lane.inline_limits) {
+            for ((queue, limit), last) in retained.into_iter().zip(&mut lane.inline_limits) {
                 if let Some(limit) = limit
-                    && last.replace(limit) != Some(limit)
+                    && last.replace(limit.clone()).as_ref() != Some(&limit)
                     && !item.has_started()
                 {
                     table.set_inline_limit(queue, limit);

@@ -374,10 +374,10 @@ impl Job {
     fn apply(&mut self, transition: Option<Transition>, resources: &mut Resources) {
         match transition {
             None => {}
-            Some(Transition::Start(item, worker)) => {
+            Some(Transition::Start(item, worker, slots)) => {
                 if let Some(item) = self.keep_if_allowed(item, resources) {
                     let (pool, now) = (&mut resources.pool, resources.now);
-                    (self.running).start((self.id, &self.spec), item, worker, pool, now);
+                    (self.running).start((self.id, &self.spec), item, (worker, slots), pool, now);
                     self.position = pool.handlers_mut().last_position(self.spec.priority);
                 }
             }

@@ -12,6 +12,7 @@ use crate::{
         spec::JobSpec,
         stats::AttemptOutcome,
     },
+    limiter::waiting::HeldSlots,
 };
 
 #[derive(Default)]
@@ -41,7 +42,7 @@ impl RunningItems {
         &mut self,
         (job, spec): (JobId, &Arc<JobSpec>),
         mut item: PendingItem,
-        worker: WorkerId,
+        (worker, slots): (WorkerId, Option<HeldSlots>),
         pool: &mut Pool,
         now: Time,
     ) {
@@ -57,6 +58,7 @@ impl RunningItems {
             deadline: spec.task_timeout.filter(is_local).map(|it| now + it),
             is_isolated: item.needs_isolation(spec),
             is_cancelled: false,
+            _slots: slots,
         };
         let task_id = pool.start_attempt(worker, attempt, |task_id| Assignment::Local {
             task_id,

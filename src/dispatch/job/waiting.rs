@@ -18,7 +18,9 @@ use crate::{
         spec::JobSpec,
     },
     fault::Fault,
-    limiter::waiting::{GroupMember, MemberEvent, QueueId, QueueTable, WaitQueues, WaiterId},
+    limiter::waiting::{
+        GroupMember, HeldSlots, MemberEvent, QueueId, QueueTable, WaitQueues, WaiterId,
+    },
     store::Change,
     timers::Timers,
 };
@@ -40,7 +42,7 @@ pub struct WaitingItems {
 /// Something that the job has to act on.
 pub enum Transition {
     /// The item has its tokens, and must be sent to this worker now.
-    Start(PendingItem, WorkerId),
+    Start(PendingItem, WorkerId, Option<HeldSlots>),
     /// The item's claims can never be granted.
     Invalid(PendingItem, Fault),
     /// Tokens are now reserved for this waiter, whose lane needs a slot.
@@ -57,8 +59,8 @@ impl WaitingItems {
         now: Time,
     ) -> Self {
         let job_queues = spec.claims.iter().map(|claim| {
-            let queue = table.retain(&claim.key, claim.limit, now);
-            if let Some(limit) = claim.limit.filter(|_| claim.tokens > 0) {
+            let queue = table.retain(&claim.key, claim.limit.as_ref(), now);
+            if let Some(limit) = claim.limit.clone().filter(|_| claim.tokens > 0) {
                 table.set_inline_limit(queue, limit);
             }
             queue
@@ -68,7 +70,10 @@ impl WaitingItems {
             handler,
             lanes: Lanes::default(),
             job_queues: job_queues.collect(),
-            private_queue: spec.rate_limit.map(|it| table.retain_private(it, now)),
+            private_queue: spec
+                .rate_limit
+                .clone()
+                .map(|it| table.retain_private(it, now)),
             reserved_slots: 0,
             slot_expiries: Timers::default(),
             spec,
@@ -106,7 +111,11 @@ impl WaitingItems {
         let claims = self.spec.claims.iter().chain(lane.first().item().claims());
         let mut claims = claims.filter(|claim| claim.tokens > 0).peekable();
         if claims.peek().is_none() && self.private_queue.is_none() {
-            return Some(Transition::Start(self.pop_first(id, queues, pool), worker));
+            return Some(Transition::Start(
+                self.pop_first(id, queues, pool),
+                worker,
+                None,
+            ));
         }
         let waiter = lane.waiter().unwrap_or_else(|| {
             let member = GroupMember {
@@ -160,7 +169,7 @@ impl WaitingItems {
                 self.restore_order(id, queues, pool);
                 None
             }
-            MemberEvent::Granted => {
+            MemberEvent::Granted(slots) => {
                 self.release_slot(id, pool);
                 // The slot's worker may have gone while a remote store was answering.
                 let worker = self.choose_worker(id, pool).filter(|_| !pool.is_closing());
@@ -168,7 +177,11 @@ impl WaitingItems {
                     self.restart(id, LaneState::INITIAL, queues, pool);
                     return None;
                 };
-                Some(Transition::Start(self.pop_first(id, queues, pool), worker))
+                Some(Transition::Start(
+                    self.pop_first(id, queues, pool),
+                    worker,
+                    slots,
+                ))
             }
             MemberEvent::Failed(fault) => {
                 Some(Transition::Invalid(self.pop_first(id, queues, pool), fault))

@@ -153,6 +153,7 @@ impl Lending {
             deadline: (task.timeout.and_then(duration::decode)).map(|timeout| now + timeout),
             is_isolated: false,
             is_cancelled: false,
+            _slots: None,
         };
         let renumbered = |task_id| Assignment::Relayed(Box::new(proto::Task { task_id, ..task }));
         let local_id = pool.start_attempt(worker, attempt, renumbered);

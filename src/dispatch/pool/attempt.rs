@@ -6,6 +6,7 @@ use crate::{
         claimed_buckets::ClaimedBuckets,
         ids::{HandlerId, JobId, PeerId, TaskId},
     },
+    limiter::waiting::HeldSlots,
 };
 
 pub struct Attempt {
@@ -17,6 +18,8 @@ pub struct Attempt {
     pub is_isolated: bool,
     /// The task's job no longer wants the answer.
     pub is_cancelled: bool,
+    /// The slots of concurrency limits, which are freed when the attempt is dropped.
+    pub _slots: Option<HeldSlots>,
 }
 
 /// Who gets a task's answer.

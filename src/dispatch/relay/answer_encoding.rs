@@ -4,6 +4,7 @@ use super::wire;
 use crate::{
     dispatch::answer::{Answer, Failure, Outcome},
     fault::Fault,
+    limit::UpstreamReport,
     limiter::{Adjustment, Patterns},
     proto::{self, task_result},
     store::Key,
@@ -36,7 +37,8 @@ impl From<Answer> for wire::Answer {
         let adjustment = |one: Adjustment| proto::Adjustment {
             key: one.key.into_string(),
             tokens: one.tokens,
-            limit: None,
+            at_most: one.report.map(|report| report.at_most),
+            resets_after: (one.report.and_then(|it| it.resets_after)).map(duration::encode),
             ..Default::default()
         };
         let result = Some(proto::TaskResult {
@@ -73,6 +75,10 @@ impl From<wire::Answer> for Answer {
             key: Key::new(one.key),
             tokens: one.tokens,
             limit: None,
+            report: one.at_most.map(|at_most| UpstreamReport {
+                at_most,
+                resets_after: one.resets_after.and_then(duration::decode),
+            }),
         };
         Self {
             task_id: result.task_id,

@@ -17,6 +17,7 @@ use crate::{
         Claim, ConfiguredLimit, LimitMode, Policy, Readings, Rule,
         waiting::{QueueTable, WaitQueues},
     },
+    store::Holder,
     store::{Change, Key, MemoryStore},
     work_counter,
 };
@@ -70,16 +71,26 @@ impl World {
 
     fn adjust(&mut self, key: &str, tokens: i64, capacity: u64) {
         let (key, limit) = (Key::new(key.into()), slow(capacity));
-        let op = Rule::Inline(limit)
+        let op = Rule::Inline(limit.into())
             .op(&key, None, Change::Adjust(tokens), true)
             .unwrap();
         self.store.apply(&[op], Time::ZERO).unwrap();
-        self.act(|it| it.queues().table().invalidate(&key, Some(limit), true));
+        self.act(|it| {
+            it.queues()
+                .table()
+                .invalidate(&key, Some(&limit.into()), true)
+        });
     }
 
     fn enqueue(&mut self, claims: &[Claim], priority: i32) {
         let add = |it: &mut Scheduler| {
-            (it.queues()).add_call(claims, &Readings::new(), priority, None, Time::ZERO)
+            (it.queues()).add_call(
+                claims,
+                &Readings::new(),
+                (priority, Holder::None),
+                None,
+                Time::ZERO,
+            )
         };
         self.act(add).unwrap();
     }
@@ -150,7 +161,7 @@ fn claim(key: impl ToString, tokens: u64, headroom: usize) -> Claim {
         key: Key::new(key.to_string()),
         tokens,
         headroom: headroom as u64,
-        limit: Some(slow(CAPACITY)),
+        limit: Some(slow(CAPACITY).into()),
     }
 }
 

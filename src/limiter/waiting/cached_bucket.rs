@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use crate::{
-    bucket::{Bucket, Limit, Time},
+    bucket::Time,
     fault::Fault,
+    limit::{KeyState, Limits},
     limiter::{Activity, Policy, Rule, Verdict, VerdictCounts},
     store::{Change, Key, Op, PatternId},
 };
@@ -16,12 +17,12 @@ pub struct CachedBucket {
     /// This is `None` for a private bucket, whose decisions are not counted.
     counts: Option<Arc<VerdictCounts>>,
     /// The latest inline limit. It is kept under a configured limit too, which may be removed.
-    inline: Option<Limit>,
+    inline: Option<Limits>,
     /// The configured limit, if an inline limit can replace it.
-    overridable: Option<Limit>,
+    overridable: Option<Limits>,
     pattern: Option<PatternId>,
     /// The bucket as the store last reported it. A private bucket has no other copy.
-    state: Option<Bucket>,
+    state: Option<KeyState>,
     /// Tokens that have been requested from the store, and that `state` does not show as taken yet.
     in_flight: u64,
     /// The sequence number of the newest request whose reading is in `state`.
@@ -30,12 +31,12 @@ pub struct CachedBucket {
 
 impl CachedBucket {
     /// Assumes that the bucket is full until the store reports its state.
-    pub fn new(key: Key, inline: Option<Limit>, policy: &Policy, now: Time) -> Self {
+    pub fn new(key: Key, inline: Option<Limits>, policy: &Policy, now: Time) -> Self {
         let found = policy.find(key.as_str());
-        let rule = found.rule(&key, inline);
+        let rule = found.rule(&key, inline.as_ref());
         Self {
             counts: Some(found.counts().clone()),
-            overridable: found.overridable_limit(),
+            overridable: found.overridable_limit().cloned(),
             pattern: found.pattern_for(key.as_str()),
             inline,
             ..Self::full(key, rule, now)
@@ -43,7 +44,7 @@ impl CachedBucket {
     }
 
     /// Creates a bucket that has no key and is not in the store, for a job's own `rate_limit`.
-    pub fn private(limit: Limit, now: Time) -> Self {
+    pub fn private(limit: Limits, now: Time) -> Self {
         Self::full(Key::new(String::new()), Ok(Rule::Private(limit)), now)
     }
 
@@ -51,12 +52,12 @@ impl CachedBucket {
         let limit = rule.as_ref().ok().and_then(Rule::limit);
         Self {
             key: Arc::new(key),
+            state: limit.map(|limit| KeyState::unused(limit, now)),
             rule,
             counts: None,
             inline: None,
             overridable: None,
             pattern: None,
-            state: limit.map(|limit| Bucket::full(limit, now)),
             in_flight: 0,
             last_request: 0,
         }
@@ -66,8 +67,8 @@ impl CachedBucket {
         &self.key
     }
 
-    pub fn inline_limit(&self) -> Option<Limit> {
-        self.inline
+    pub fn inline_limit(&self) -> Option<&Limits> {
+        self.inline.as_ref()
     }
 
     pub fn in_flight(&self) -> u64 {
@@ -78,13 +79,20 @@ impl CachedBucket {
         matches!(self.rule, Ok(Rule::Private(_)))
     }
 
-    pub fn private_state(&self) -> Option<Bucket> {
-        self.state.filter(|_| self.is_private())
+    pub fn private_state(&self) -> Option<&KeyState> {
+        self.state.as_ref().filter(|_| self.is_private())
     }
 
     /// Returns the cached state if the bucket can make a claim of this many tokens wait.
-    pub fn state_for(&self, tokens: u64) -> Option<Bucket> {
-        self.state.filter(|_| tokens > 0 && self.is_enforced())
+    pub fn state_for(&self, tokens: u64) -> Option<&KeyState> {
+        self.state
+            .as_ref()
+            .filter(|_| tokens > 0 && self.is_enforced())
+    }
+
+    /// Returns true if a take holds slots, even if only under a shadow limit.
+    pub fn has_slots(&self) -> bool {
+        self.state.as_ref().is_some_and(KeyState::has_slots)
     }
 
     /// Fails if a claim could never be granted, however long it waited.
@@ -129,29 +137,53 @@ impl CachedBucket {
     }
 
     /// Replaces the cached balance. Returns false, and does nothing, if the key has no limit now.
-    pub fn set_state(&mut self, bucket: Bucket) -> bool {
+    pub fn set_state(&mut self, bucket: KeyState) -> bool {
         self.state.as_mut().map(|state| *state = bucket).is_some()
+    }
+
+    pub fn set_unused(&mut self, now: Time) {
+        if let Some(state) = &mut self.state {
+            *state = KeyState::unused(&state.limits(), now);
+        }
+    }
+
+    /// Returns when the first lease expires, which frees slots without any notice from the store.
+    pub fn next_lease_expiry(&self) -> Time {
+        let leases = self.state_for(1).and_then(KeyState::leases);
+        leases.map_or(Time::NEVER, |(_, expiry)| expiry)
+    }
+
+    /// Records that the bucket is being read again. If that fails, the next try is at `retry`.
+    pub fn postpone_lease_expiry(&mut self, retry: Time) {
+        if let Some(state) = &mut self.state
+            && let Some((in_use, _)) = state.leases()
+        {
+            state.set_leases(in_use, retry);
+        }
     }
 
     /// Adopts the cached state's limit as the inline limit, since another caller may have changed it.
     pub fn adopt_stored_limit(&mut self) {
-        if let (Ok(Rule::Inline(limit)), Some(bucket)) = (&mut self.rule, self.state) {
-            *limit = bucket.limit;
+        if let (Ok(Rule::Inline(limit)), Some(bucket)) = (&mut self.rule, &self.state) {
+            *limit = bucket.limits();
             // The configured limit must not pass for an override, or a reload could not change it.
-            let stored = Some(bucket.limit);
-            self.inline = stored.filter(|_| stored != self.overridable || stored == self.inline);
+            let stored = Some(bucket.limits());
+            let is_override = stored != self.overridable || stored == self.inline;
+            self.inline = stored.filter(|_| is_override);
         }
     }
 
     /// Remembers an inline limit, unless the bucket already has one.
-    pub fn or_inline_limit(&mut self, limit: Option<Limit>) {
-        self.inline = self.inline.or(limit);
+    pub fn or_inline_limit(&mut self, limit: Option<&Limits>) {
+        if self.inline.is_none() {
+            self.inline = limit.cloned();
+        }
     }
 
     /// Returns true if the limit is now in force, which it is not under a configured one that is
     /// not overridable.
-    pub fn set_inline_limit(&mut self, limit: Limit, policy: &Policy) -> bool {
-        self.inline = Some(limit);
+    pub fn set_inline_limit(&mut self, limit: Limits, policy: &Policy) -> bool {
+        self.inline = Some(limit.clone());
         if self.overridable.is_some() {
             // `policy` may be newer than this bucket, and only `apply_policy` handles that.
             self.rule = Ok(match self.is_enforced() {
@@ -161,8 +193,11 @@ impl CachedBucket {
             return true;
         }
         if self.rule.is_err() {
-            self.rule = policy.rule(&self.key, self.inline);
-            self.state = self.rule.is_ok().then(|| Bucket::full(limit, Time::ZERO));
+            self.rule = policy.rule(&self.key, self.inline.as_ref());
+            self.state = self
+                .rule
+                .is_ok()
+                .then(|| KeyState::unused(&limit, Time::ZERO));
         }
         let Ok(Rule::Inline(in_force)) = &mut self.rule else {
             return false;
@@ -174,17 +209,21 @@ impl CachedBucket {
     /// Looks the key up in a new configuration. Returns true if its rule changed.
     pub fn apply_policy(&mut self, policy: &Policy, now: Time) -> bool {
         let found = policy.find(self.key.as_str());
-        let rule = found.rule(&self.key, self.inline);
+        let rule = found.rule(&self.key, self.inline.as_ref());
         self.counts = Some(found.counts().clone());
-        self.overridable = found.overridable_limit();
+        self.overridable = found.overridable_limit().cloned();
         self.pattern = found.pattern_for(self.key.as_str());
         if rule == self.rule {
             return false;
         }
         let limit = rule.as_ref().ok().and_then(Rule::limit);
-        self.state = limit.map(|limit| match self.state {
-            Some(bucket) => bucket.at(now).with_limit(limit),
-            None => Bucket::full(limit, now),
+        self.state = limit.map(|limit| match &self.state {
+            Some(state) => {
+                let mut state = state.at(now);
+                state.set_limits(limit);
+                state
+            }
+            None => KeyState::unused(limit, now),
         });
         self.rule = rule;
         true

@@ -6,6 +6,7 @@ use super::{ids::QueueId, need::Need, queue_table::QueueTable, sorted_waiters::B
 use crate::{
     bucket::Time,
     fault::Fault,
+    limit::KeyState,
     limiter::{Verdict, rate_limited},
 };
 
@@ -42,25 +43,30 @@ impl<'a> WaitEstimate<'a> {
     /// Returns the earliest time at which the call could be granted, unless somebody cancels.
     ///
     /// This counts only the waiters that are certain to go first. A waiter that also needs other
-    /// buckets may still move to another queue, so a call must not be refused because of it.
+    /// buckets may still move to another queue, so a call must not be refused because of it. Nor is
+    /// it refused for lack of a slot, which may be freed at any time.
     pub fn earliest_grant(&self) -> Time {
         let longest = match self.bucket_set() {
-            BucketSet::One => self.longest_wait(&[BucketSet::One]),
-            several => self.longest_wait(&[several, BucketSet::One]),
+            BucketSet::One => self.longest_wait(&[BucketSet::One], KeyState::wait_for),
+            several => self.longest_wait(&[several, BucketSet::One], KeyState::wait_for),
         };
         self.now + longest.map_or(Duration::ZERO, |(wait, _)| wait)
     }
 
     /// Counts a refusal against the bucket with the longest wait, and returns the caller's error.
     pub fn refuse(&self) -> Fault {
-        let longest = self.longest_wait(&[BucketSet::Any]);
+        let longest = self.longest_wait(&[BucketSet::Any], KeyState::retry_after);
         let (wait, queue) = longest.unwrap_or((Duration::ZERO, self.needs[0].queue));
         self.table.record(queue, Verdict::Refused);
         rate_limited(self.table[queue].bucket().key(), wait)
     }
 
     /// Returns the call's longest wait, assuming that waiters whose bucket set is in `ahead` go first.
-    fn longest_wait(&self, ahead: &[BucketSet]) -> Option<(Duration, QueueId)> {
+    fn longest_wait(
+        &self,
+        ahead: &[BucketSet],
+        wait_for: fn(&KeyState, u64) -> Duration,
+    ) -> Option<(Duration, QueueId)> {
         let wait = |need: &Need| {
             let queue = &self.table[need.queue];
             let own = queue.bucket().in_flight() + need.tokens + need.headroom;
@@ -68,7 +74,7 @@ impl<'a> WaitEstimate<'a> {
                 .map(|&set| (queue.waiters()).tokens_ahead(set, self.priority, need.headroom))
                 .fold(own, u64::saturating_add);
             let bucket = queue.bucket().state_for(need.tokens)?;
-            Some((bucket.at(self.now).wait_for(tokens), need.queue))
+            Some((wait_for(&bucket.at(self.now), tokens), need.queue))
         };
         self.needs.iter().filter_map(wait).max()
     }

@@ -12,12 +12,16 @@
 //! - Each queue caches its bucket's state, and waits are computed from the cache. The store only
 //!   gets requests that should succeed, and its responses correct the cache.
 //!
+//! A wait for a slot has no known end, so such a waiter reserves nothing, except as `passed_over.rs`
+//! says.
+//!
 //! There are two kinds of waiter. An `Acquire` call takes its tokens as soon as they are there. A
 //! grouped waiter stands for a job's item, which also needs a worker's slot: it is reported as
 //! ready, and takes its tokens when the job has a slot for it.
 //!
 //! Start reading at `wait_queues.rs`. The two `remote_` files matter only when servers share Redis.
 
+mod attempt_slots;
 mod cached_bucket;
 mod due_queues;
 mod estimate;
@@ -25,6 +29,7 @@ mod front;
 mod groups;
 mod ids;
 mod need;
+mod passed_over;
 mod queue;
 mod queue_table;
 mod rank;
@@ -38,6 +43,7 @@ mod wait_queues;
 mod waiter;
 mod waiters;
 
+pub use attempt_slots::HeldSlots;
 pub use groups::GroupMember;
 pub use ids::{QueueId, WaiterId};
 pub use queue_table::QueueTable;

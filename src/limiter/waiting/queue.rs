@@ -8,6 +8,7 @@ use super::{
     cached_bucket::CachedBucket,
     ids::WaiterId,
     need::Need,
+    passed_over::ServedWaiters,
     rank::Rank,
     remote_queue_state::RemoteQueueState,
     reservations::Reservations,
@@ -31,6 +32,7 @@ pub struct WaitQueue {
     dependents: BTreeSet<(u64, WaiterId)>,
     reservations: Reservations,
     remote: RemoteQueueState,
+    served: ServedWaiters,
     /// The waiters that were at the front when the queue was last examined.
     last_front: Front,
     last_timer: Option<FiredTimer>,
@@ -44,9 +46,19 @@ struct FiredTimer {
 
 /// When a waiter can take its tokens from one bucket.
 pub struct Availability {
+    /// The wait for tokens that come back with time.
     pub wait: Duration,
+    pub slots: SlotShortage,
     /// The tokens that the waiter must leave in the bucket, as headroom or for reservations.
     pub min_remaining: u64,
+}
+
+/// How far a bucket's free slots fall short of what a waiter needs.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum SlotShortage {
+    None,
+    SomeFree,
+    NoneFree,
 }
 
 impl WaitQueue {
@@ -57,6 +69,7 @@ impl WaitQueue {
             dependents: BTreeSet::new(),
             reservations: Reservations::default(),
             remote: RemoteQueueState::default(),
+            served: ServedWaiters::default(),
             last_front: Front::new(),
             last_timer: None,
         }
@@ -84,6 +97,26 @@ impl WaitQueue {
 
     pub fn remote_mut(&mut self) -> &mut RemoteQueueState {
         &mut self.remote
+    }
+
+    pub fn served(&self) -> &ServedWaiters {
+        &self.served
+    }
+
+    pub fn served_mut(&mut self) -> &mut ServedWaiters {
+        &mut self.served
+    }
+
+    /// If the bucket has nothing to give to anyone, returns the wait until it may have.
+    pub fn exhausted_for(&self, now: Time) -> Option<Duration> {
+        let (state, one) = (
+            self.bucket.state_for(1)?.at(now),
+            self.bucket.in_flight() + 1,
+        );
+        match state.lacks_slots(one) {
+            true => Some(Duration::MAX),
+            false => Some(state.wait_for(one)).filter(|wait| !wait.is_zero()),
+        }
     }
 
     pub fn add_dependent(&mut self, waiter: WaiterId, need: &Need) {
@@ -143,17 +176,23 @@ impl WaitQueue {
         let Some(bucket) = self.bucket.state_for(need.tokens) else {
             return Availability {
                 wait: Duration::ZERO,
+                slots: SlotShortage::None,
                 min_remaining: need.headroom,
             };
         };
         let bucket = bucket.at_with_lateness(now, lateness);
         let (reserved, first_expiry) =
-            (self.reservations).reserved(rank, need.headroom, &bucket.limit, now);
+            (self.reservations).reserved(rank, need.headroom, &bucket, now);
         let blocker = self.waiters.blocker(rank, need.headroom);
         let tokens = self.bucket.in_flight() + blocker.unwrap_or(0) + need.tokens;
         let mut wait = bucket.wait_for(tokens + need.headroom);
-        if reserved > need.headroom {
-            let with_reservations = bucket.wait_for(tokens + reserved);
+        let slots = match bucket.lacks_slots(tokens + need.headroom) {
+            false => SlotShortage::None,
+            true if bucket.lacks_slots(tokens - need.tokens + 1) => SlotShortage::NoneFree,
+            true => SlotShortage::SomeFree,
+        };
+        if reserved.exceeds(need.headroom) {
+            let with_reservations = reserved.wait_for(&bucket, tokens);
             wait = wait.max(with_reservations.min(first_expiry.since(now)));
         }
         if blocker.is_some() {
@@ -161,20 +200,37 @@ impl WaitQueue {
         }
         Availability {
             wait,
-            min_remaining: reserved.max(need.headroom),
+            slots,
+            min_remaining: reserved.min_remaining(&bucket).max(need.headroom),
         }
     }
 
-    /// Returns the tokens that a caller who arrives now must leave for earlier waiters.
-    pub fn precedence(&mut self, claim: &Claim, priority: i32, now: Time) -> Precedence {
-        let Some(bucket) = self.bucket.state_for(claim.tokens) else {
+    /// Returns the tokens that a caller who arrives now must leave for earlier waiters. One that
+    /// `skips_slots` does not wait behind those that lack a slot.
+    pub fn precedence(
+        &mut self,
+        claim: &Claim,
+        priority: i32,
+        skips_slots: bool,
+        now: Time,
+    ) -> Precedence {
+        let Some(mut state) = self.bucket.state_for(claim.tokens).map(|it| it.at(now)) else {
             return Precedence::default();
         };
         let (rank, headroom) = (Rank::last(priority), claim.headroom);
-        let queued = self.waiters.blocker(rank, headroom).map_or(0, |tokens| {
+        let mut blocker = self.waiters.blocker(rank, headroom);
+        if skips_slots {
+            blocker = blocker.filter(|&tokens| !state.lacks_slots(tokens));
+            match state.without_slots() {
+                Some(rest) => state = rest,
+                None => return Precedence::default(),
+            }
+        }
+        let queued = blocker.map_or(0, |tokens| {
             tokens.max((self.waiters).tokens_ahead(BucketSet::Any, priority, headroom))
         });
-        let (reserved, _) = (self.reservations).reserved(rank, headroom, &bucket.limit, now);
+        let (reserved, _) = self.reservations.reserved(rank, headroom, &state, now);
+        let reserved = reserved.min_remaining(&state);
         Precedence { queued, reserved }
     }
 }

@@ -23,16 +23,19 @@ use super::{
     store_request::{StoreRequest, Target},
 };
 use crate::{
-    bucket::{Bucket, Limit, Time},
+    bucket::Time,
     fault::Fault,
+    limit::{KeyState, Limits, WallClock},
     limiter::{Activity, Claim, Policy, Precedence, Readings, Verdict, WatchedKeys},
-    store::{Change, Key, Outcome, Reading},
+    store::{Change, Holder, Key, Op, Outcome, Reading},
 };
 
 pub struct QueueTable {
     policy: Arc<Policy>,
     watched: Arc<WatchedKeys>,
     activity: Arc<Activity>,
+    /// The store dates its own readings, so this is only for private buckets.
+    wall_clock: Arc<WallClock>,
     open: Slab<OpenQueue>,
     /// Private buckets have no key, and are not listed here.
     by_key: HashTable<QueueId>,
@@ -53,6 +56,7 @@ impl QueueTable {
             policy,
             watched,
             activity,
+            wall_clock: Arc::default(),
             open: Slab::new(),
             by_key: HashTable::new(),
             due: DueQueues::default(),
@@ -62,15 +66,24 @@ impl QueueTable {
         }
     }
 
+    pub fn with_wall_clock(self, wall_clock: Arc<WallClock>) -> Self {
+        Self { wall_clock, ..self }
+    }
+
     /// Takes a reference to the key's queue, and opens the queue if there is none. `inline` does not
     /// replace a limit that is already in force.
-    pub fn retain(&mut self, key: &Key, inline: Option<Limit>, now: Time) -> QueueId {
+    pub fn retain(&mut self, key: &Key, inline: Option<&Limits>, now: Time) -> QueueId {
         if let Some(id) = self.find(key) {
             self.add_reference(id);
             self[id].bucket_mut().or_inline_limit(inline);
             return id;
         }
-        let id = self.insert(CachedBucket::new(key.clone(), inline, &self.policy, now));
+        let id = self.insert(CachedBucket::new(
+            key.clone(),
+            inline.cloned(),
+            &self.policy,
+            now,
+        ));
         let hash_of = |&id: &QueueId| self.open[id].queue.bucket().key().hash();
         self.by_key.insert_unique(key.hash(), id, hash_of);
         self.watched.add(key.hash());
@@ -79,7 +92,7 @@ impl QueueTable {
     }
 
     /// Opens a queue for a bucket that has no key, and returns the only reference to it.
-    pub fn retain_private(&mut self, limit: Limit, now: Time) -> QueueId {
+    pub fn retain_private(&mut self, limit: Limits, now: Time) -> QueueId {
         self.insert(CachedBucket::private(limit, now))
     }
 
@@ -91,7 +104,7 @@ impl QueueTable {
     ) -> Needs {
         let mut needs = Needs::new();
         for claim in claims {
-            let queue = self.retain(&claim.key, claim.limit, now);
+            let queue = self.retain(&claim.key, claim.limit.as_ref(), now);
             if let Some(need) = needs.iter_mut().find(|need| need.queue == queue) {
                 need.tokens += claim.tokens;
                 need.headroom = need.headroom.max(claim.headroom);
@@ -158,15 +171,25 @@ impl QueueTable {
         let job_limit =
             job_claim.and_then(|job| self[self.find(&job.key)?].bucket().inline_limit());
         let (tokens, headroom) = job_claim.map_or((0, 0), |job| (job.tokens, job.headroom));
-        let rule = self.policy.rule(&claim.key, claim.limit.or(job_limit))?;
+        let rule = self
+            .policy
+            .rule(&claim.key, claim.limit.as_ref().or(job_limit))?;
         let (tokens, headroom) = (claim.tokens + tokens, claim.headroom.max(headroom));
         rule.check_capacity(&claim.key, tokens, headroom)
     }
 
     /// Returns the tokens that a caller who arrives now must leave for earlier waiters.
-    pub fn precedence(&mut self, claim: &Claim, priority: i32, now: Time) -> Precedence {
+    pub fn precedence(
+        &mut self,
+        claim: &Claim,
+        priority: i32,
+        holder: &Holder,
+        now: Time,
+    ) -> Precedence {
         match self.find(&claim.key) {
-            Some(id) => self[id].precedence(claim, priority, now),
+            Some(id) => {
+                self[id].precedence(claim, priority, matches!(holder, Holder::SkipsSlots), now)
+            }
             None => Precedence::default(),
         }
     }
@@ -190,7 +213,7 @@ impl QueueTable {
     }
 
     /// Applies an inline limit to a bucket, unless the bucket has a configured one.
-    pub fn set_inline_limit(&mut self, id: QueueId, limit: Limit) {
+    pub fn set_inline_limit(&mut self, id: QueueId, limit: Limits) {
         if (self.open[id].queue.bucket_mut()).set_inline_limit(limit, &self.policy) {
             self.request_change(id, Change::Adjust(0), true);
         }
@@ -198,22 +221,28 @@ impl QueueTable {
 
     /// Adjusts or pauses a bucket, without changing its limit.
     pub fn change(&mut self, id: QueueId, change: Change, now: Time) {
-        match (self[id].bucket().private_state(), change) {
-            (Some(bucket), Change::Pause(span)) => {
-                let mut bucket = bucket.at(now);
-                bucket.pause(span);
-                self.update_cache(id, bucket);
+        match change {
+            Change::Pause(span) if self[id].bucket().is_private() => {
+                self.update_private(id, Duration::ZERO, now, |state| state.pause(span));
             }
             _ => self.request_change(id, change, false),
         }
     }
 
+    /// Changes a lease on a claim's key, after the requests that are queued already.
+    pub fn change_lease(&mut self, claim: &Claim, change: Change, holder: &Holder, now: Time) {
+        let id = self.retain(&claim.key, None, now);
+        self.request_lease_change(id, change, holder);
+        self.release(id);
+    }
+
     /// Reads a bucket again if a call that bypassed the queues changed its balance or its limit.
-    pub fn invalidate(&mut self, key: &Key, inline: Option<Limit>, balance_changed: bool) {
+    pub fn invalidate(&mut self, key: &Key, inline: Option<&Limits>, balance_changed: bool) {
         let Some(id) = self.find(key) else { return };
         let bucket = self.open[id].queue.bucket_mut();
         let limit_changed = inline.is_some_and(|limit| {
-            bucket.inline_limit() != Some(limit) && bucket.set_inline_limit(limit, &self.policy)
+            bucket.inline_limit() != Some(limit)
+                && bucket.set_inline_limit(limit.clone(), &self.policy)
         });
         if balance_changed || limit_changed {
             self.request_change(id, Change::Read, false);
@@ -238,7 +267,10 @@ impl QueueTable {
             return false;
         };
         let open = self.open.get_mut(id).map(|open| open.queue.bucket_mut());
-        if let Some(bucket) = open.filter(|bucket| !bucket.is_private()) {
+        if open.as_ref().is_some_and(|bucket| bucket.is_private()) {
+            // The wall clock may have been set.
+            self.update_private(id, Duration::ZERO, now, |_| {});
+        } else if let Some(bucket) = open {
             if bucket.apply_policy(&self.policy, now) {
                 match bucket.has_inline_limit_in_force() {
                     // This cannot wait, because the next reading would bring the old limit back.
@@ -293,31 +325,34 @@ impl QueueTable {
         let complete = |target: &Target| {
             let reading = target.has_op.then(|| from_store.next()).flatten();
             self.complete_target(request, target, reading, granted, now);
-            reading.copied()
+            reading.cloned()
         };
         request.targets().iter().map(complete).collect()
     }
 
     /// Gives back the tokens of a request that was granted after its waiter had left.
-    pub(super) fn refund(&mut self, request: &StoreRequest, readings: &Readings, taken: Duration) {
+    pub(super) fn refund(
+        &mut self,
+        request: &StoreRequest,
+        readings: &Readings,
+        taken: Duration,
+        now: Time,
+    ) {
         for (&Target { queue, tokens, .. }, reading) in request.targets().iter().zip(readings) {
-            if let Some(reading) = reading.filter(|_| tokens > 0)
-                && let Some(refund) = Change::refund_of(tokens, &reading, taken)
+            if let Some(reading) = reading.as_ref().filter(|_| tokens > 0)
+                && let Some(refund) = Change::refund_of(tokens, reading, taken)
             {
-                self.request_change(queue, refund, false);
+                self.request_lease_change(queue, refund, request.holder());
             }
+            self.free_private_slots(queue, tokens, now);
         }
     }
 
     /// Stops counting other servers' reservations as taken from the cached bucket, until its next
     /// reading. Returns false if it counted none.
-    pub(super) fn ignore_remote_reservations(&mut self, id: QueueId, now: Time) -> bool {
-        let reserved = self[id].remote_mut().take_reserved();
-        let Some(mut bucket) = self[id].bucket().state_for(reserved).map(|it| it.at(now)) else {
-            return false;
-        };
-        bucket.adjust(reserved as i64);
-        self[id].bucket_mut().set_state(bucket)
+    pub(super) fn ignore_remote_reservations(&mut self, id: QueueId) -> bool {
+        let state = self[id].remote_mut().take_unreserved();
+        state.is_some_and(|state| self[id].bucket_mut().set_state(state))
     }
 
     pub(super) fn release_request(&mut self, request: StoreRequest) {
@@ -340,16 +375,20 @@ impl QueueTable {
         } else if reading.is_some() && !queue.bucket_mut().accept_reading(request.sequence()) {
             // It is unknown which of the two readings is newer, so the bucket is read again.
             self.request_change(id, Change::Read, false);
+        } else if request.is_lease_change() && reading.is_some_and(|it| it.state.is_unused()) {
+            // The key may be gone from the store, and the reading then has a placeholder for its limits.
+            queue.bucket_mut().set_unused(now);
+            self.due.mark_dirty(id);
         } else if let Some(reading) = reading {
             // Tokens that other servers have reserved are not available here.
-            let mut bucket = reading.bucket;
-            bucket.take(reading.reserved);
+            let mut bucket = reading.state.clone();
+            if reading.reserved > 0 {
+                bucket.take(reading.reserved);
+            }
             queue.remote_mut().update(reading);
             self.update_cache(id, bucket);
-        } else if let Some(bucket) = queue.bucket().private_state().filter(|_| granted) {
-            let mut bucket = bucket.at_with_lateness(now, request.lateness());
-            bucket.take(target.tokens);
-            self.update_cache(id, bucket);
+        } else if queue.bucket().is_private() && granted {
+            self.update_private(id, request.lateness(), now, |it| it.take(target.tokens));
         } else {
             self.due.mark_dirty(id);
         }
@@ -369,13 +408,52 @@ impl QueueTable {
         inline_replaces_limit: bool,
     ) {
         if let Some(op) = self[id].bucket().op(change, inline_replaces_limit) {
-            let mut request = StoreRequest::new(None, Duration::ZERO);
-            request.push(id, 0, Some(op));
-            self.send(request);
+            self.send_one(id, op);
         }
     }
 
-    fn update_cache(&mut self, id: QueueId, bucket: Bucket) {
+    /// Like [`Self::request_change`], for a change that concerns the holder's lease. The lease is
+    /// still in the store if its key has lost its limit since.
+    pub(super) fn request_lease_change(&mut self, id: QueueId, change: Change, holder: &Holder) {
+        let (bucket, holder) = (self[id].bucket(), holder.clone());
+        let op = match (change, bucket.op(change, false)) {
+            (Change::Refund(_), Some(op)) => Op { holder, ..op },
+            (Change::Refund(_), None) => return,
+            _ => Op::without_limits(bucket.key().clone(), change, holder),
+        };
+        self.send_one(id, op);
+    }
+
+    /// Changes a private bucket, of which the cache is the only copy.
+    pub(super) fn update_private(
+        &mut self,
+        id: QueueId,
+        lateness: Duration,
+        now: Time,
+        change: impl FnOnce(&mut KeyState),
+    ) {
+        if let Some(mut state) = self[id].bucket().private_state().cloned() {
+            state.advance(now, Some(&self.wall_clock), lateness);
+            change(&mut state);
+            self.update_cache(id, state);
+        }
+    }
+
+    /// It does nothing unless the bucket is private and has slots.
+    pub(super) fn free_private_slots(&mut self, id: QueueId, slots: u64, now: Time) {
+        if let Some((in_use, _)) = self[id].bucket().private_state().and_then(KeyState::leases) {
+            let free = |state: &mut KeyState| state.set_leases(in_use - slots, Time::NEVER);
+            self.update_private(id, Duration::ZERO, now, free);
+        }
+    }
+
+    fn send_one(&mut self, id: QueueId, op: Op<Arc<Key>>) {
+        let mut request = StoreRequest::new(None, Holder::None, Duration::ZERO);
+        request.push(id, 0, Some(op));
+        self.send(request);
+    }
+
+    fn update_cache(&mut self, id: QueueId, bucket: KeyState) {
         let cached = self[id].bucket_mut();
         if cached.set_state(bucket) {
             cached.adopt_stored_limit();

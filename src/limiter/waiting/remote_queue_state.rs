@@ -1,12 +1,13 @@
 //! What one wait queue knows about competing with other servers for its bucket.
 
-use crate::{bucket::Time, store::Reading};
+use crate::{bucket::Time, limit::KeyState, store::Reading};
 
 pub struct RemoteQueueState {
     /// The time since which this queue's front has been waiting without a grant.
     waiting_since: Option<Time>,
-    /// The cached balance counts these tokens as taken, because other servers have reserved them.
-    reserved: u64,
+    /// The cached state counts the tokens that other servers have reserved as taken. If there are any,
+    /// this is the state with them.
+    unreserved: Option<KeyState>,
     /// Those reservations may have expired by this time.
     recheck_at: Time,
 }
@@ -15,7 +16,7 @@ impl Default for RemoteQueueState {
     fn default() -> Self {
         Self {
             waiting_since: None,
-            reserved: 0,
+            unreserved: None,
             recheck_at: Time::NEVER,
         }
     }
@@ -44,12 +45,12 @@ impl RemoteQueueState {
         self.recheck_at = Time::NEVER;
     }
 
-    pub fn take_reserved(&mut self) -> u64 {
-        std::mem::take(&mut self.reserved)
+    pub fn take_unreserved(&mut self) -> Option<KeyState> {
+        self.unreserved.take()
     }
 
     pub fn update(&mut self, reading: &Reading) {
-        self.reserved = reading.reserved;
+        self.unreserved = (reading.reserved > 0).then(|| reading.state.clone());
         self.recheck_at = match reading.reserved {
             0 => Time::NEVER,
             _ => reading.reserved_until,

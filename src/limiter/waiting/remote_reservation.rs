@@ -79,9 +79,12 @@ impl RemoteReservation {
         }
         state.start_recheck();
         self.sent_due = Some(due);
+        // A wait for a slot must not hold up the other buckets.
+        let reserves_all = self.moves >= MOVES_BEFORE_RESERVING_ALL
+            && !needs.iter().any(|it| table[it.queue].bucket().has_slots());
         for need in needs {
             let is_enforced = table[need.queue].bucket().state_for(need.tokens).is_some();
-            if is_enforced && (need.queue == queue || self.moves >= MOVES_BEFORE_RESERVING_ALL) {
+            if is_enforced && (need.queue == queue || reserves_all) {
                 if !self.reserved.contains(&need.queue) {
                     self.reserved.push(need.queue);
                 }
@@ -137,7 +140,7 @@ mod tests {
         let at = |seconds| Time::ZERO + Duration::from_secs(seconds);
         let mut table = QueueTable::new(Arc::default(), Arc::default(), Arc::default());
         let limit = Limit::per_second(1.0, 10);
-        let queue = table.retain(&Key::new("key".into()), Some(limit), at(0));
+        let queue = table.retain(&Key::new("key".into()), Some(&limit.into()), at(0));
         table.next_request().expect("a new queue reads its bucket");
         let needs = [Need {
             queue,

@@ -2,11 +2,15 @@
 //!
 //! A reservation grows from zero to its waiter's claim at the bucket's refill rate, and is complete
 //! when the waiter is due. So it delays other callers by at most the refill time of that claim.
+//! Slots do not refill, so they are reserved only for a short time: see `passed_over.rs`.
 
 use std::collections::BTreeMap;
 
 use super::rank::Rank;
-use crate::bucket::{Limit, Time};
+use crate::{
+    bucket::Time,
+    limit::{KeyState, Reserve, Reserved},
+};
 
 /// Only this many reservations count at a time, those of the lowest ranks, so that a decision stays
 /// cheap. Every waiter is among them eventually, so none starves.
@@ -21,6 +25,10 @@ pub struct Reservation {
     /// The time at which all of `tokens` must be in the bucket.
     pub due: Time,
     pub expires: Time,
+    /// See [`Reserve::starts_early`].
+    pub starts_early: bool,
+    /// The reservation includes slots until this time.
+    pub slots_until: Time,
 }
 
 #[derive(Default)]
@@ -42,7 +50,13 @@ impl Reservations {
 
     /// Returns the tokens that a caller of this rank and headroom must leave in the bucket, and the
     /// time at which the first of the reservations behind that number expires.
-    pub fn reserved(&mut self, rank: Rank, headroom: u64, limit: &Limit, now: Time) -> (u64, Time) {
+    pub fn reserved(
+        &mut self,
+        rank: Rank,
+        headroom: u64,
+        state: &KeyState,
+        now: Time,
+    ) -> (Reserved, Time) {
         for _ in 0..MAX_UPDATES {
             if let Some(first) = (self.scheduled.first_entry()).filter(|it| it.key().0 <= now) {
                 let ((_, rank), reservation) = first.remove_entry();
@@ -53,16 +67,26 @@ impl Reservations {
                 break;
             }
         }
-        let (mut tokens, mut max_headroom, mut first_expiry) = (0, 0, Time::NEVER);
+        let (mut tokens, mut max_headroom, mut first_expiry) =
+            (Reserved::none(state), 0, Time::NEVER);
         for (_, reservation) in
             (self.ahead_of(rank)).filter(|(_, it)| it.headroom <= headroom && it.expires > now)
         {
-            let still_to_refill = limit.tokens_in(reservation.due.since(now));
-            tokens += reservation.tokens.saturating_sub(still_to_refill);
+            let reserve = Reserve {
+                tokens: reservation.tokens,
+                due_in: reservation.due.since(now),
+                starts_early: reservation.starts_early,
+                includes_slots: reservation.slots_until > now,
+            };
+            tokens.add(state, reserve);
+            if reserve.includes_slots {
+                first_expiry = first_expiry.min(reservation.slots_until);
+            }
             max_headroom = max_headroom.max(reservation.headroom);
             first_expiry = first_expiry.min(reservation.expires);
         }
-        (tokens + max_headroom, first_expiry)
+        tokens.add_headroom(max_headroom);
+        (tokens, first_expiry)
     }
 
     fn ahead_of(

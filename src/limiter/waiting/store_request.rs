@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use smallvec::SmallVec;
 
 use super::ids::{QueueId, WaiterId};
-use crate::store::{Change, Key, Op};
+use crate::store::{Change, Holder, Key, Op};
 
 /// Any number of requests may be in flight. The store must apply those on one bucket in order, but
 /// their outcomes may be passed back in any order.
@@ -14,6 +14,8 @@ pub struct StoreRequest {
     targets: SmallVec<[Target; 2]>,
     /// The waiter that the tokens are for, if the request takes any.
     waiter: Option<WaiterId>,
+    /// Who holds the slots that the request takes.
+    holder: Holder,
     lateness: Duration,
     /// Requests are numbered in the order in which they are sent.
     sequence: u64,
@@ -48,6 +50,18 @@ impl StoreRequest {
         (self.ops.first()).is_some_and(|op| matches!(op.change, Change::Release { .. }))
     }
 
+    pub(super) fn is_lease_change(&self) -> bool {
+        let change = self.ops.first().map(|op| op.change);
+        matches!(
+            change,
+            Some(Change::RenewLease | Change::ReleaseLease | Change::AbandonLease)
+        )
+    }
+
+    pub(super) fn holder(&self) -> &Holder {
+        &self.holder
+    }
+
     pub(super) fn is_refresh(&self) -> bool {
         self.is_refresh
     }
@@ -56,11 +70,12 @@ impl StoreRequest {
         self.is_refresh = true;
     }
 
-    pub(super) fn new(waiter: Option<WaiterId>, lateness: Duration) -> Self {
+    pub(super) fn new(waiter: Option<WaiterId>, holder: Holder, lateness: Duration) -> Self {
         Self {
             ops: SmallVec::new(),
             targets: SmallVec::new(),
             waiter,
+            holder,
             lateness,
             sequence: 0,
             is_refresh: false,
@@ -73,7 +88,13 @@ impl StoreRequest {
             tokens,
             has_op: op.is_some(),
         });
-        self.ops.extend(op);
+        self.ops.extend(op.map(|op| match op.change {
+            Change::Take { .. } => Op {
+                holder: self.holder.clone(),
+                ..op
+            },
+            _ => op,
+        }));
     }
 
     pub(super) fn targets(&self) -> &[Target] {

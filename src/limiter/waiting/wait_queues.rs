@@ -3,6 +3,7 @@
 use std::{collections::VecDeque, time::Duration};
 
 use super::{
+    attempt_slots::{AttemptSlots, HeldSlots},
     estimate::WaitEstimate,
     groups::GroupMember,
     ids::{QueueId, WaiterId},
@@ -16,8 +17,11 @@ use crate::{
     bucket::Time,
     fault::{Fault, Reason},
     limiter::{Claim, Readings},
-    store::Outcome,
+    store::{Change, Holder, Outcome},
 };
+
+/// If the reading after a lease's expiry fails, the bucket is read again after this long.
+const READ_RETRY: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub enum Event {
@@ -36,13 +40,15 @@ pub enum MemberEvent {
     Waiting {
         keep_slot_until: Option<Time>,
     },
-    Granted,
+    /// The attempt must keep the slots, if it has any, for as long as it runs.
+    Granted(Option<HeldSlots>),
     Failed(Fault),
 }
 
 pub struct WaitQueues {
     table: QueueTable,
     waiters: Waiters,
+    attempts: AttemptSlots,
     events: VecDeque<Event>,
     max_calls: usize,
     is_closed: bool,
@@ -56,6 +62,7 @@ impl WaitQueues {
         Self {
             table,
             waiters: Waiters::new(is_store_remote),
+            attempts: AttemptSlots::new(is_store_remote),
             events: VecDeque::new(),
             max_calls,
             is_closed: false,
@@ -81,7 +88,7 @@ impl WaitQueues {
         &mut self,
         claims: &[Claim],
         refusal: &Readings,
-        priority: i32,
+        (priority, holder): (i32, Holder),
         deadline: Option<Time>,
         now: Time,
     ) -> Result<WaiterId, Fault> {
@@ -95,8 +102,10 @@ impl WaitQueues {
         let needs = table.retain_all(claims.iter(), now);
         // A queue that has just been opened has no reading of its own yet.
         for ((need, reading), is_new) in needs.iter().zip(refusal).zip(is_new) {
-            if let Some(reading) = reading.filter(|_| is_new) {
-                table[need.queue].bucket_mut().set_state(reading.bucket);
+            if let Some(reading) = reading.as_ref().filter(|_| is_new) {
+                table[need.queue]
+                    .bucket_mut()
+                    .set_state(reading.state.clone());
             }
         }
 
@@ -108,7 +117,7 @@ impl WaitQueues {
             too_many_calls(self.max_calls)
         } else {
             let kind = Kind::Call { buckets, deadline };
-            let id = self.waiters.insert(kind, needs, priority, false);
+            let id = self.waiters.insert(kind, needs, holder, priority, false);
             self.take_or_enqueue(id, None, now);
             return Ok(id);
         };
@@ -138,7 +147,13 @@ impl WaitQueues {
                 headroom: 0,
             });
         }
-        (self.waiters).insert(Kind::Grouped(member), needs, priority, !is_only_member)
+        (self.waiters).insert(
+            Kind::Grouped(member),
+            needs,
+            Holder::None,
+            priority,
+            !is_only_member,
+        )
     }
 
     /// Tries to take the tokens of a new or ready grouped waiter. An event reports the outcome.
@@ -184,7 +199,7 @@ impl WaitQueues {
     }
 
     pub fn next_timer(&self) -> Time {
-        self.table.next_timer().min(self.waiters.next_timer())
+        (self.table.next_timer().min(self.waiters.next_timer())).min(self.attempts.next_renewal())
     }
 
     /// Returns the next request for the store, whose outcome must be passed to [`Self::complete`].
@@ -198,12 +213,14 @@ impl WaitQueues {
         let waiter = request
             .waiter()
             .filter(|&id| self.waiters.get(id).is_some());
+        if outcome.is_err() {
+            self.attempts.abandon(&request, &mut self.table);
+        }
         match (waiter, outcome) {
             (Some(id), Ok(outcome)) if outcome.granted => {
-                if let Some((remote, _)) = self.waiters[id].remote() {
-                    remote.on_granted();
-                }
-                self.finish(id, Ok(readings));
+                self.waiters[id].on_granted(&mut self.table, now);
+                let slots = (self.attempts).hold(&request, &readings, &mut self.table, now);
+                self.finish(id, Ok((readings, slots)));
             }
             (Some(id), Ok(_)) => {
                 self.waiters[id].set_state(State::Idle);
@@ -211,7 +228,10 @@ impl WaitQueues {
                     self.take_or_enqueue(id, None, now);
                 }
             }
-            (Some(id), Err(_)) if self.waiters[id].member().is_some() => {
+            (Some(id), Err(fault))
+                if self.waiters[id].member().is_some()
+                    && fault.reason != Reason::InvalidRequest =>
+            {
                 self.waiters.back_off(id, &mut self.table, now);
                 let keep_slot_until = None;
                 self.notify(id, MemberEvent::Waiting { keep_slot_until });
@@ -219,7 +239,8 @@ impl WaitQueues {
             (Some(id), Err(fault)) => self.finish(id, Err(fault)),
             (None, Err(fault)) => tracing::debug!(error = %fault, "a change to a bucket was lost"),
             (None, Ok(outcome)) if outcome.granted => {
-                self.table.refund(&request, &readings, outcome.store_time);
+                self.table
+                    .refund(&request, &readings, outcome.store_time, now);
             }
             (None, Ok(_)) => {}
         }
@@ -231,6 +252,9 @@ impl WaitQueues {
     pub fn step(&mut self, now: Time) -> bool {
         if let Some(id) = self.to_close.pop() {
             self.fail_if_out_of_time(id, now);
+            return true;
+        }
+        if self.attempts.release_next(&mut self.table, now) {
             return true;
         }
         // Neither kind of work may starve the other, since there can be a lot of both.
@@ -251,6 +275,9 @@ impl WaitQueues {
 
     /// Fires one timer. Returns false if none was due.
     pub fn fire_timer(&mut self, now: Time) -> bool {
+        if self.attempts.renew_next(&mut self.table, now) {
+            return true;
+        }
         // A queue's timer fires before a deadline at the same time, so that the tokens are granted.
         if self.table.next_timer() <= self.waiters.next_timer() {
             let Some((due, queue)) = self.table.due().fire_timer(now) else {
@@ -303,15 +330,23 @@ impl WaitQueues {
                 self.waiters[id].release_remote_reservation(&mut self.table);
             }
         }
-        let mut first_due = Time::NEVER;
+        let mut first_due = match front.is_empty() {
+            true => Time::NEVER,
+            false => self.check_lease_expiry(queue, now),
+        };
         for id in front {
             let (waiter, table) = (&mut self.waiters[id], &mut self.table);
             match waiter.plan(table, now) {
-                Plan::Wait { queue: same, wait } if same == queue => {
-                    waiter.reserve(now + wait, table);
-                    first_due = first_due.min(now + wait);
+                Plan::Wait {
+                    queue: same,
+                    wait,
+                    lacks_slots,
+                } if same == queue => {
+                    let again = waiter.wait_at_front(queue, (wait, lacks_slots), table, now);
+                    first_due = first_due.min(again);
                     if let Some((remote, needs)) = waiter.remote() {
-                        remote.renew(needs, queue, now + wait, table, now);
+                        let due = (now + wait).min(table[queue].bucket().next_lease_expiry());
+                        remote.renew(needs, queue, due, table, now);
                         first_due = first_due.min(table[queue].remote_mut().recheck_at());
                     }
                     continue;
@@ -330,6 +365,15 @@ impl WaitQueues {
         self.table.due().set_timer(queue, timer);
     }
 
+    /// Reads the bucket again if a lease may have expired. Returns when to check next.
+    fn check_lease_expiry(&mut self, queue: QueueId, now: Time) -> Time {
+        if self.table[queue].bucket().next_lease_expiry() <= now {
+            (self.table[queue].bucket_mut()).postpone_lease_expiry(now + READ_RETRY);
+            self.table.request_change(queue, Change::Read, false);
+        }
+        self.table[queue].bucket().next_lease_expiry()
+    }
+
     /// Requests a waiter's tokens if they should be available, and otherwise puts it in a queue.
     fn take_or_enqueue(&mut self, id: WaiterId, ready_since: Option<Time>, now: Time) {
         self.waiters.dequeue(id, &mut self.table);
@@ -340,7 +384,7 @@ impl WaitQueues {
         match plan {
             Plan::Take(take) => self.request_tokens(id, take, now),
             Plan::Fail(fault) => self.finish(id, Err(fault)),
-            Plan::Wait { queue, wait } => {
+            Plan::Wait { queue, wait, .. } => {
                 self.waiters.enqueue(id, queue, &mut self.table);
                 let keep_slot_until =
                     ready_since.and_then(|since| self.keep_slot_until(id, queue, wait, since, now));
@@ -355,6 +399,12 @@ impl WaitQueues {
             remote.on_take_sent(needs, &mut self.table);
             // The next member of its group should not have to wait for the store's round trip.
             self.waiters.pass_group_entry(id, &mut self.table);
+        }
+        if self.waiters[id].member().is_some() {
+            let holder = self
+                .attempts
+                .holder_for(self.waiters[id].needs(), &self.table);
+            self.waiters[id].set_holder(holder);
         }
         self.waiters[id].request_tokens(take, &mut self.table, now);
     }
@@ -372,10 +422,12 @@ impl WaitQueues {
     ) -> Option<Time> {
         let (waiter, need) = (&self.waiters[id], self.waiters[id].need(queue));
         let bucket = self.table[queue].bucket().state_for(need.tokens)?;
-        let refill = bucket.limit.refill_time(need.tokens);
+        let (refill, _) = bucket.limits().refill_times(need.tokens);
         let blocker = (self.table[queue].waiters()).blocker(waiter.rank(), need.headroom);
         let is_next = waiter.state() == State::Queued(queue) && blocker.is_none();
-        (is_next && ready_since + refill <= now && wait <= refill).then(|| now + refill)
+        // A slot may be released at any time.
+        let is_soon = wait <= refill || wait == Duration::MAX;
+        (is_next && ready_since + refill <= now && is_soon).then(|| now + refill)
     }
 
     /// Fails one waiter that this queue's bucket can no longer serve, and returns true if there was
@@ -393,14 +445,16 @@ impl WaitQueues {
         true
     }
 
-    fn finish(&mut self, id: WaiterId, outcome: Result<Readings, Fault>) {
+    fn finish(&mut self, id: WaiterId, outcome: Result<(Readings, Option<HeldSlots>), Fault>) {
         let Some(kind) = self.waiters.remove(id, &mut self.table) else {
             return;
         };
         self.events.push_back(match (kind, outcome) {
-            (Kind::Call { .. }, outcome) => Event::CallFinished(id, outcome),
-            (Kind::Grouped(member), Ok(_)) => Event::Member(id, member, MemberEvent::Granted),
+            (Kind::Call { .. }, outcome) => Event::CallFinished(id, outcome.map(|it| it.0)),
             (Kind::Grouped(member), Err(it)) => Event::Member(id, member, MemberEvent::Failed(it)),
+            (Kind::Grouped(member), Ok((_, slots))) => {
+                Event::Member(id, member, MemberEvent::Granted(slots))
+            }
         });
     }
 
@@ -414,7 +468,7 @@ impl WaitQueues {
     /// Returns true if no waiter, queue or timer is left.
     #[cfg(test)]
     pub fn is_empty(&self) -> bool {
-        self.table.is_empty() && self.waiters.is_empty()
+        self.table.is_empty() && self.attempts.is_empty() && self.waiters.is_empty()
     }
 }
 

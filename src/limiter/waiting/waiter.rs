@@ -8,6 +8,8 @@ use super::{
     groups::GroupMember,
     ids::{QueueId, WaiterId},
     need::{Need, Needs},
+    passed_over::{MAX_SLOT_RESERVATION, PassedOver},
+    queue::SlotShortage,
     queue_table::QueueTable,
     rank::Rank,
     remote_reservation::RemoteReservation,
@@ -18,7 +20,7 @@ use super::{
 use crate::{
     bucket::Time,
     fault::Fault,
-    store::{Change, RemoteRank},
+    store::{Change, Holder, RemoteRank},
 };
 
 #[derive(Debug, Clone, Copy)]
@@ -53,7 +55,11 @@ pub enum Plan {
     /// The waiter's longest wait is for this queue's bucket.
     Wait {
         queue: QueueId,
+        /// After this long the plan must be made again. It is `Duration::MAX` if only a release of
+        /// slots can change the plan.
         wait: Duration,
+        /// One of the waiter's buckets lacks slots, so it is unknown when the waiter is due.
+        lacks_slots: bool,
     },
     Fail(Fault),
 }
@@ -68,6 +74,7 @@ pub struct Waiter {
     id: WaiterId,
     kind: Kind,
     needs: Needs,
+    holder: Holder,
     rank: Rank,
     /// A provisional rank counts only in the queue that the waiter is in, and is replaced when the
     /// waiter first changes queues. Otherwise a job whose items wait in many queues would get many
@@ -75,8 +82,9 @@ pub struct Waiter {
     /// buckets cannot send the waiter back and forth forever.
     is_rank_provisional: bool,
     state: State,
-    /// The due time of the waiter's reservations, if it has any.
-    reserved_for: Option<Time>,
+    passed_over: PassedOver,
+    /// The due time of the waiter's reservations, if it has any, and until when they include slots.
+    reserved_for: Option<(Time, Time)>,
     /// Each bucket that has a reservation for the waiter, with that reservation's start time.
     reservations: SmallVec<[(QueueId, Time); 1]>,
     /// This is `None` unless other servers share the store.
@@ -84,11 +92,20 @@ pub struct Waiter {
 }
 
 impl Waiter {
-    pub fn new(id: WaiterId, kind: Kind, needs: Needs, rank: Rank, is_store_remote: bool) -> Self {
+    pub fn new(
+        id: WaiterId,
+        kind: Kind,
+        needs: Needs,
+        holder: Holder,
+        rank: Rank,
+        is_store_remote: bool,
+    ) -> Self {
         Self {
             id,
             kind,
             needs,
+            holder,
+            passed_over: PassedOver::default(),
             rank,
             is_rank_provisional: false,
             state: State::Idle,
@@ -156,7 +173,7 @@ impl Waiter {
             .map(|need| table[need.queue].lateness(self.remote.is_some(), now))
             .max()
             .unwrap_or_default();
-        let (mut min_remaining, mut longest) = (SmallVec::new(), None);
+        let (mut min_remaining, mut longest, mut lacks_slots) = (SmallVec::new(), None, false);
         for need in &self.needs {
             let is_current_queue = self.state == State::Queued(need.queue);
             let rank = match self.is_rank_provisional && !is_current_queue {
@@ -165,11 +182,32 @@ impl Waiter {
             };
             let availability = table[need.queue].availability(need, rank, lateness, now);
             min_remaining.push(availability.min_remaining);
+            lacks_slots |= availability.slots != SlotShortage::None;
+            // A waiter keeps the free slots of its queue from others, so it waits for the remaining
+            // ones only if its tokens will be there soon.
+            let (order, wait) = match availability.slots {
+                SlotShortage::None => (availability.wait, availability.wait),
+                SlotShortage::SomeFree => {
+                    (availability.wait.max(MAX_SLOT_RESERVATION), Duration::MAX)
+                }
+                SlotShortage::NoneFree => (Duration::MAX, Duration::MAX),
+            };
             // Of two equal waits, the one for the current queue wins, so the waiter stays there.
-            longest = longest.max(Some((availability.wait, is_current_queue, need.queue)));
+            longest = longest.max(Some((order, is_current_queue, need.queue, wait)));
+        }
+        // In a bucket that has nothing to give, the waiter delays nobody. Staying there keeps a whole
+        // queue from moving each time that a slot is taken.
+        if let (true, State::Queued(queue)) = (lacks_slots, self.state)
+            && let Some(wait) = table[queue].exhausted_for(now)
+        {
+            longest = Some((wait, true, queue, wait));
         }
         match longest {
-            Some((wait, _, queue)) if !wait.is_zero() => Plan::Wait { queue, wait },
+            Some((.., queue, wait)) if !wait.is_zero() => Plan::Wait {
+                queue,
+                wait,
+                lacks_slots,
+            },
             _ => Plan::Take(Take {
                 min_remaining,
                 lateness,
@@ -186,7 +224,7 @@ impl Waiter {
         loop {
             match self.plan(table, now) {
                 // This is true at most once for each of the waiter's buckets.
-                Plan::Wait { queue, .. } if table.ignore_remote_reservations(queue, now) => {}
+                Plan::Wait { queue, .. } if table.ignore_remote_reservations(queue) => {}
                 plan => return plan,
             }
         }
@@ -194,6 +232,7 @@ impl Waiter {
 
     pub fn enqueue(&mut self, queue: QueueId, table: &mut QueueTable) {
         self.state = State::Queued(queue);
+        (self.passed_over).on_join(queue, table[queue].served(), self.rank);
         let need = self.need(queue);
         let entry = QueueEntry {
             waiter: self.id,
@@ -211,16 +250,31 @@ impl Waiter {
     pub fn dequeue(&mut self, table: &mut QueueTable) -> State {
         self.release_reservations(table);
         if let State::Queued(queue) = self.state {
+            if self.needs.len() > 1 {
+                self.passed_over.on_leave(queue, table);
+            }
             (table[queue].waiters_mut()).remove(self.need(queue).headroom, self.rank);
             table.due().mark_dirty(queue);
         }
         std::mem::replace(&mut self.state, State::Idle)
     }
 
+    pub fn set_holder(&mut self, holder: Holder) {
+        self.holder = holder;
+    }
+
+    pub fn on_granted(&mut self, table: &mut QueueTable, now: Time) {
+        self.passed_over.on_granted(table, now);
+        (self.needs.iter()).for_each(|need| table[need.queue].served_mut().record(self.rank));
+        if let Some(remote) = &mut self.remote {
+            remote.on_granted();
+        }
+    }
+
     /// Asks the store for all of the waiter's tokens in one transaction.
     pub fn request_tokens(&mut self, take: Take, table: &mut QueueTable, now: Time) {
         self.state = State::Requesting;
-        let mut request = StoreRequest::new(Some(self.id), take.lateness);
+        let mut request = StoreRequest::new(Some(self.id), self.holder.clone(), take.lateness);
         for (need, min_remaining) in self.needs.iter().zip(take.min_remaining) {
             let change = match need.tokens {
                 0 => Change::Read,
@@ -238,31 +292,73 @@ impl Waiter {
         table.send(request);
     }
 
+    /// Makes the reservations of a waiter that stays at the front of `queue`, as its plan says. Returns
+    /// when it must be examined again.
+    pub fn wait_at_front(
+        &mut self,
+        queue: QueueId,
+        (wait, lacks_slots): (Duration, bool),
+        table: &mut QueueTable,
+        now: Time,
+    ) -> Time {
+        let due = (!lacks_slots).then(|| now + wait);
+        let needs_other_slots = (self.needs.iter())
+            .any(|need| need.queue != queue && table[need.queue].bucket().has_slots());
+        let (slots_until, try_again) = match needs_other_slots {
+            true => (self.passed_over).reserve_slots(queue, due, table, now),
+            false => (Time::ZERO, Time::NEVER),
+        };
+        match due {
+            Some(due) => self.reserve(due, slots_until, |_| Time::NEVER, table),
+            None if slots_until > now => self.reserve(now, slots_until, |_| slots_until, table),
+            None => self.release_reservations(table),
+        }
+        try_again.min(now + wait)
+    }
+
+    /// Reserves the tokens of a waiter that is ready, until its job has a slot. That may take long,
+    /// so they expire after the refill time of the claim.
+    pub fn reserve_when_ready(&mut self, table: &mut QueueTable, now: Time) {
+        self.reserve(
+            now,
+            now + MAX_SLOT_RESERVATION,
+            |refill| now + refill,
+            table,
+        );
+    }
+
     /// Reserves tokens for time `due` in each of the waiter's buckets, except the one whose queue it
-    /// is in. A ready waiter's reservations expire after the refill time of its claim, because its
-    /// job may not get a slot for a long time.
-    pub fn reserve(&mut self, due: Time, table: &mut QueueTable) {
-        if self.reserved_for == Some(due) || self.is_rank_provisional {
+    /// is in. `expiry` is passed the refill time of the claim.
+    fn reserve(
+        &mut self,
+        due: Time,
+        slots_until: Time,
+        expiry: impl Fn(Duration) -> Time,
+        table: &mut QueueTable,
+    ) {
+        if self.reserved_for == Some((due, slots_until)) || self.is_rank_provisional {
             return;
         }
         self.release_reservations(table);
-        self.reserved_for = Some(due);
+        self.reserved_for = Some((due, slots_until));
         for need in (self.needs.iter()).filter(|need| self.state != State::Queued(need.queue)) {
             let queue = &mut table[need.queue];
-            let Some(bucket) = queue.bucket().state_for(need.tokens) else {
+            let Some(state) = queue.bucket().state_for(need.tokens) else {
                 continue;
             };
-            let refill = bucket.limit.refill_time(need.tokens);
+            let (fastest, slowest) = state.limits().refill_times(need.tokens);
             let reservation = Reservation {
                 tokens: need.tokens,
                 headroom: need.headroom,
                 due,
-                expires: match self.state {
-                    State::Ready(_) => due + refill,
-                    _ => Time::NEVER,
-                },
+                expires: expiry(fastest),
+                starts_early: self.passed_over.has_happened(),
+                slots_until,
             };
-            let start = due.saturating_sub(refill);
+            let start = match reservation.starts_early && state.has_windows() {
+                true => Time::ZERO,
+                false => due.saturating_sub(slowest),
+            };
             (queue.reservations_mut()).reserve(start, self.rank, reservation);
             self.reservations.push((need.queue, start));
         }

@@ -15,7 +15,7 @@ use super::{
     rank::Rank,
     waiter::{Kind, State, Waiter},
 };
-use crate::{bucket::Time, timers::Timers};
+use crate::{bucket::Time, store::Holder, timers::Timers};
 
 /// A grouped waiter waits this long after the store failed, or had no room for its bucket.
 const STORE_BACKOFF: Duration = Duration::from_millis(500);
@@ -83,12 +83,13 @@ impl Waiters {
         &mut self,
         kind: Kind,
         needs: Needs,
+        holder: Holder,
         priority: i32,
         is_rank_provisional: bool,
     ) -> WaiterId {
         self.counter += 1;
         let (id, rank) = (WaiterId(self.counter), Rank::new(priority, self.counter));
-        let mut waiter = Waiter::new(id, kind, needs, rank, self.is_store_remote);
+        let mut waiter = Waiter::new(id, kind, needs, holder, rank, self.is_store_remote);
         waiter.set_rank(rank, is_rank_provisional);
         let group_entry = None;
         self.all.insert(
@@ -167,7 +168,7 @@ impl Waiters {
         let waiter = &mut self[id];
         waiter.set_state(State::Ready(now));
         waiter.set_rank(waiter.rank(), false);
-        waiter.reserve(now, table);
+        waiter.reserve_when_ready(table, now);
     }
 
     /// Keeps a grouped waiter out of the queues for a while, because the store cannot serve it.

@@ -7,15 +7,15 @@ use prost::Message;
 use tonic::{Request, Response};
 
 use super::{
+    bucket_state::bucket_state,
     grpc::{Reply, generated::admin_server},
-    unary::bucket_state,
     validate,
 };
 use crate::{
-    bucket::Bucket,
     dispatch::WorkerLoad,
     engine::Engine,
     fault::{Fault, Reason},
+    limit::KeyState,
     limiter::{Counts, Rule},
     proto::{self, LimitKind},
     store::{Key, Reading},
@@ -144,8 +144,7 @@ impl admin_server::Admin for AdminService {
         request: Request<proto::ResetBucketRequest>,
     ) -> Reply<proto::ResetBucketResponse> {
         let key = validate::key(request.into_inner().key)?;
-        let before =
-            (self.0.limiter().peek(&key).await?).filter(|bucket| !bucket.is_full_and_unpaused());
+        let before = (self.0.limiter().peek(&key).await?).filter(|bucket| !bucket.is_unused());
         if before.is_some() {
             self.0.limiter().reset(&key).await?;
             tracing::info!(?key, "an operator reset a bucket");
@@ -215,8 +214,8 @@ fn parse_page_token(token: &str) -> Result<u64, Fault> {
     }
 }
 
-fn state(key: Key, bucket: Option<Bucket>) -> proto::BucketState {
-    bucket_state(key, bucket.map(Reading::new))
+fn state(key: Key, bucket: Option<KeyState>) -> proto::BucketState {
+    bucket_state(key, bucket.map(Reading::new).as_ref())
 }
 
 fn counts(counts: Counts) -> proto::ClaimCounts {

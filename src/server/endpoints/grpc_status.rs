@@ -12,11 +12,13 @@ use crate::{
 
 pub fn code(reason: Reason) -> Code {
     match reason {
-        Reason::InvalidRequest | Reason::ExceedsCapacity => Code::InvalidArgument,
+        Reason::InvalidRequest | Reason::ExceedsCapacity | Reason::LeaseRequired => {
+            Code::InvalidArgument
+        }
         Reason::NoLimit | Reason::NoSuchJob => Code::NotFound,
         Reason::RateLimited | Reason::ServerFull => Code::ResourceExhausted,
         Reason::JobTimeout => Code::DeadlineExceeded,
-        Reason::TooManyErrors | Reason::JobCancelled => Code::Aborted,
+        Reason::TooManyErrors | Reason::JobCancelled | Reason::LeaseReleased => Code::Aborted,
         Reason::NoWorker => Code::FailedPrecondition,
         Reason::ShuttingDown | Reason::StoreUnavailable | Reason::HeartbeatMissed => {
             Code::Unavailable

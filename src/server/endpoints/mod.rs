@@ -4,7 +4,8 @@
 //! The endpoints check their messages in `validate/`, and then call the engine.
 
 mod admin;
-pub mod envoy;
+pub mod bucket_state;
+mod envoy;
 mod grpc;
 mod grpc_router;
 mod grpc_status;

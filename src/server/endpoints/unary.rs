@@ -1,16 +1,16 @@
 //! Handles the unary calls for both gRPC and the JSON API: each function validates a request,
 //! checks permissions, calls the engine and builds the response.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use super::validate;
+use super::{bucket_state::bucket_state, validate};
 use crate::{
-    bucket::Limit,
     engine::Engine,
     fault::Fault,
+    limiter::Claim,
     proto,
     server::{access::Permissions, client_usage::Resource},
-    store::{Key, Reading},
+    store::{Holder, Key, Lease, Reading},
     wire::duration,
 };
 
@@ -21,15 +21,19 @@ pub async fn try_consume(
 ) -> Result<proto::TryConsumeResponse, Fault> {
     let claims = validate::call_claims(request.claims)?;
     permissions.require_claims(claims.distinct())?;
+    let holder = validate::holder(request.lease, claims.distinct(), || {
+        permissions.lease_owner()
+    })?;
     let decision = engine
         .limiter()
-        .try_consume(claims.distinct(), request.priority)
+        .try_consume(claims.distinct(), request.priority, &holder)
         .await?;
     Ok(proto::TryConsumeResponse {
         allowed: Some(decision.retry_after.is_none()),
         retry_after: decision.retry_after.map(duration::encode),
-        buckets: claims.answer_each(|key, index| bucket_state(key, decision.readings[index])),
-        ..Default::default()
+        lease: granted_lease(&holder, claims.distinct(), &decision.readings),
+        buckets: claims
+            .answer_each(|key, index| bucket_state(key, decision.readings[index].as_ref())),
     })
 }
 
@@ -45,13 +49,22 @@ pub async fn acquire(
     let max_wait = validate::duration("max_wait", request.max_wait)?;
     let before_deadline = deadline.map(|left| left - (left / 10).min(Duration::from_millis(50)));
     let max_wait = max_wait.into_iter().chain(before_deadline).min();
+    let holder = validate::holder(request.lease, claims.distinct(), || {
+        permissions.lease_owner()
+    })?;
     let admit = || permissions.reserve(Resource::Waiter);
-    let wait = (engine.limiter()).acquire(claims.distinct(), request.priority, max_wait, admit);
+    let wait = (engine.limiter()).acquire(
+        claims.distinct(),
+        request.priority,
+        &holder,
+        max_wait,
+        admit,
+    );
     let (waited, readings) = permissions.while_permitted(claims.distinct(), wait).await?;
     Ok(proto::AcquireResponse {
         waited: Some(duration::encode(waited)),
-        buckets: claims.answer_each(|key, index| bucket_state(key, readings[index])),
-        ..Default::default()
+        lease: granted_lease(&holder, claims.distinct(), &readings),
+        buckets: claims.answer_each(|key, index| bucket_state(key, readings[index].as_ref())),
     })
 }
 
@@ -66,7 +79,7 @@ pub async fn adjust(
     }
     let readings = engine.limiter().adjust(adjustments.distinct()).await?;
     Ok(proto::AdjustResponse {
-        buckets: adjustments.answer_each(|key, index| bucket_state(key, readings[index])),
+        buckets: adjustments.answer_each(|key, index| bucket_state(key, readings[index].as_ref())),
     })
 }
 
@@ -80,47 +93,61 @@ pub async fn pause(
     let length = validate::duration("duration", request.duration)?.ok_or_else(|| {
         Fault::invalid("duration is unset: say how long to pause, such as \"30s\"")
     })?;
-    let paused_for = engine
-        .limiter()
-        .pause(&key, validate::limit("limit", request.limit)?, length)
-        .await?;
+    let limit = validate::limit("limit", request.limit, &request.limit_spec)?;
+    let paused_for = engine.limiter().pause(&key, limit.as_ref(), length).await?;
     Ok(proto::PauseResponse {
         paused_for: Some(duration::encode(paused_for)),
     })
 }
 
-#[inline(always)]
-pub fn bucket_state(key: Key, reading: Option<Reading>) -> proto::BucketState {
-    let key = key.into_string();
-    let Some(Reading {
-        bucket,
-        insufficient,
-        ..
-    }) = reading
-    else {
-        return proto::BucketState {
-            key,
-            ..Default::default()
-        };
-    };
-    proto::BucketState {
-        key,
-        remaining: Some(bucket.remaining()),
-        limit: Some(limit(&bucket.limit)),
-        full_after: Some(duration::encode(bucket.full_after())),
-        exceeded: insufficient,
-        paused_for: bucket
-            .is_paused()
-            .then(|| duration::encode(bucket.pause_left())),
-        ..Default::default()
-    }
+pub async fn renew_leases(
+    engine: &Engine,
+    permissions: &Permissions<'_>,
+    request: proto::RenewLeasesRequest,
+) -> Result<proto::RenewLeasesResponse, Fault> {
+    let leases = permitted_leases(permissions, request.leases)?;
+    let are_live = engine.limiter().renew_leases(&leases).await?;
+    let lost = leases.iter().zip(are_live).filter(|(_, is_live)| !is_live);
+    Ok(proto::RenewLeasesResponse {
+        lost_ids: lost.map(|((lease, _), _)| lease.id.to_string()).collect(),
+    })
 }
 
-fn limit(limit: &Limit) -> proto::Limit {
-    let rate = limit.rate();
-    proto::Limit {
-        rate: rate.tokens,
-        per: Some(duration::encode(rate.per)),
-        capacity: Some(limit.capacity()),
-    }
+pub async fn release_leases(
+    engine: &Engine,
+    permissions: &Permissions<'_>,
+    request: proto::ReleaseLeasesRequest,
+) -> Result<proto::ReleaseLeasesResponse, Fault> {
+    let leases = permitted_leases(permissions, request.leases)?;
+    engine.limiter().release_leases(&leases).await?;
+    Ok(proto::ReleaseLeasesResponse {})
+}
+
+/// Returns the lease for a response, if the call now holds slots on any of its claims' keys.
+#[inline(always)]
+pub fn granted_lease(
+    holder: &Holder,
+    claims: &[Claim],
+    readings: &[Option<Reading>],
+) -> Option<proto::Lease> {
+    let lease = holder.lease()?;
+    let keys: Vec<_> = (claims.iter().zip(readings))
+        .filter(|(_, reading)| reading.as_ref().is_some_and(|it| it.holds_lease))
+        .map(|(claim, _)| claim.key.as_str().into())
+        .collect();
+    (!keys.is_empty()).then(|| proto::Lease {
+        id: lease.id.to_string(),
+        ttl: Some(duration::encode(lease.ttl)),
+        keys,
+    })
+}
+
+fn permitted_leases(
+    permissions: &Permissions<'_>,
+    raw: Vec<proto::Lease>,
+) -> Result<Vec<(Arc<Lease>, Vec<Key>)>, Fault> {
+    let leases = validate::held_leases(raw, permissions.lease_owner())?;
+    let mut keys = leases.iter().flat_map(|(_, keys)| keys);
+    keys.try_for_each(|key| permissions.require_key(key.as_str()))?;
+    Ok(leases)
 }

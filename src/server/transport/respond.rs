@@ -20,9 +20,18 @@ pub async fn respond(
     mut reply: SendResponse<Bytes>,
 ) -> Result<(), h2::Error> {
     let mut response = pin!(response);
-    let Ok(response) = poll_fn(|cx| match response.as_mut().poll(cx) {
-        Poll::Ready(response) => Poll::Ready(Ok(response)),
-        Poll::Pending => reply.poll_reset(cx).map(cancelled),
+    let mut has_waited = false;
+    let Ok(response) = poll_fn(|cx| {
+        // A grant that arrives together with the cancellation must be dropped too, which frees its slots.
+        if std::mem::replace(&mut has_waited, true)
+            && let Poll::Ready(reset) = reply.poll_reset(cx)
+        {
+            return Poll::Ready(cancelled(reset));
+        }
+        match response.as_mut().poll(cx) {
+            Poll::Ready(response) => Poll::Ready(Ok(response)),
+            Poll::Pending => reply.poll_reset(cx).map(cancelled),
+        }
     })
     .await?;
     let (body, stream) = {

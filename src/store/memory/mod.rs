@@ -4,24 +4,29 @@
 //! deadlock.
 
 mod chunked_vec;
+mod context;
 mod evaluate;
+mod leases;
 mod room;
 mod shard;
 #[cfg(test)]
 mod tests;
 
-use std::{borrow::Borrow, collections::BTreeMap};
+use std::{borrow::Borrow, collections::BTreeMap, sync::Arc, time::Duration};
 
-use evaluate::{apply_change, needs_room, read};
+use context::Context;
+use evaluate::{Evaluation, SlotClaim};
+pub use leases::SavedLease;
 use parking_lot::{Mutex, MutexGuard};
 use room::{Full, Room};
-use shard::{Shard, Stored};
+use shard::Shard;
 use smallvec::SmallVec;
 
-use super::{Assignment, BucketPage, Change, Key, Op, Outcome, PatternId, Reading};
+use super::{Assignment, BucketPage, Key, Op, Outcome, PatternId, Reading};
 use crate::{
-    bucket::{Bucket, Time},
+    bucket::Time,
     fault::Fault,
+    limit::{KeyState, WallClock},
 };
 
 /// With this many shards and ten million buckets, growing or sweeping a shard takes a few
@@ -35,14 +40,32 @@ const PREFETCH_THRESHOLD: usize = 20_000;
 
 /// Takes a key's hash, and returns whether its bucket must be kept even when it is full.
 type IsPinned = Box<dyn Fn(u64) -> bool + Send + Sync>;
-/// A new key, and the bound that leaves no room for it.
-type NoRoom<'a> = (&'a Key, Full);
-/// A key, its bucket, and the pattern that the bucket counts under.
-pub type BucketCopy = (String, Bucket, Option<PatternId>);
+
+/// Why a transaction was not applied.
+enum Failure<'a> {
+    /// A new key, and the bound that leaves no room for it.
+    NoRoom(&'a Key, Full),
+    Fault(Box<Fault>),
+}
+
+impl From<Fault> for Failure<'_> {
+    fn from(fault: Fault) -> Self {
+        Self::Fault(Box::new(fault))
+    }
+}
+
+/// All that the store holds for one key.
+pub struct KeyCopy {
+    pub key: String,
+    pub state: KeyState,
+    /// The pattern that the key counts under.
+    pub pattern: Option<PatternId>,
+    pub leases: Vec<SavedLease>,
+}
 
 pub struct MemoryStore {
     shards: Box<[Mutex<Shard>]>,
-    room: Room,
+    context: Context,
     is_pinned: IsPinned,
 }
 
@@ -54,9 +77,26 @@ impl MemoryStore {
         let shards = (0..SHARDS).map(|_| Mutex::default()).collect();
         Self {
             shards,
-            room: Room::new(max_buckets),
+            context: Context {
+                room: Room::new(max_buckets),
+                wall_clock: Arc::default(),
+            },
             is_pinned: Box::new(is_pinned),
         }
+    }
+
+    pub fn with_max_leases(mut self, max: usize) -> Self {
+        self.context.room.set_max_leases(max);
+        self
+    }
+
+    pub fn with_wall_clock(mut self, clock: Arc<WallClock>) -> Self {
+        self.context.wall_clock = clock;
+        self
+    }
+
+    pub fn wall_clock(&self) -> &WallClock {
+        &self.context.wall_clock
     }
 
     /// Applies a transaction. If it is refused or fails, no tokens are taken.
@@ -81,21 +121,15 @@ impl MemoryStore {
         let key = op.key.borrow();
         self.sweep_and_retry(now, || {
             let mut shard = self.shards[shard_of(key)].lock();
-            let stored = shard.find(key);
-            let mut reading = read(op, &stored, now);
-            apply_change(op.change, &mut reading, now);
-            if needs_room(op, &stored, &reading) {
-                self.room.reserve(op.pattern).map_err(|full| (key, full))?;
+            let mut evaluation = Evaluation::read(op, &mut shard, &self.context, now)?;
+            evaluation.change(op.change, evaluation.slot_claim() == SlotClaim::Repeat);
+            if evaluation.needs_room(op) {
+                let reserved = self.context.room.reserve(op.pattern);
+                reserved.map_err(|full| Failure::NoRoom(key, full))?;
             }
-            self.write(
-                &mut shard,
-                op,
-                &stored,
-                reading.bucket,
-                !reading.insufficient,
-                now,
-            );
-            Ok(reading)
+            let granted = !evaluation.reading.insufficient;
+            evaluation.write(op, granted, &mut shard, &self.context, now);
+            Ok(evaluation.reading)
         })
     }
 
@@ -118,17 +152,20 @@ impl MemoryStore {
     fn sweep_and_retry<'a, T>(
         &self,
         now: Time,
-        transaction: impl Fn() -> Result<T, NoRoom<'a>>,
+        transaction: impl Fn() -> Result<T, Failure<'a>>,
     ) -> Result<T, Fault> {
         let mut sweeps = self.sweeps();
         loop {
             match transaction() {
                 Ok(outcome) => return Ok(outcome),
-                Err((key, full @ Full::Pattern(_))) if self.len() > MAX_SWEPT_FOR_PATTERN => {
-                    return Err(self.room.fault(key, full));
+                Err(Failure::Fault(fault)) => return Err(*fault),
+                Err(Failure::NoRoom(key, full @ Full::Pattern(_)))
+                    if self.len() > MAX_SWEPT_FOR_PATTERN =>
+                {
+                    return Err(self.context.room.fault(key, full));
                 }
                 Err(_) if sweeps.any(|sweep| sweep(now) > 0) => {}
-                Err((key, full)) => return Err(self.room.fault(key, full)),
+                Err(Failure::NoRoom(key, full)) => return Err(self.context.room.fault(key, full)),
             }
         }
     }
@@ -137,34 +174,44 @@ impl MemoryStore {
     /// how many it removed.
     pub fn sweeps(&self) -> impl Iterator<Item = impl FnOnce(Time) -> usize> {
         (self.shards.iter()).map(move |shard| {
-            move |now| Shard::sweep(&mut shard.lock(), now, &self.room, &self.is_pinned)
+            move |now| Shard::sweep(&mut shard.lock(), now, &self.context, &self.is_pinned)
         })
     }
 
     /// Sets the `max_buckets` of these patterns, and removes that of all others.
     pub fn set_pattern_bounds<'a>(&self, bounds: impl Iterator<Item = (&'a str, usize)>) {
-        self.room.set_bounds(bounds);
+        self.context.room.set_bounds(bounds);
     }
 
     /// Gives each bucket what `assign` returns for its key and its current assignment.
     pub fn reassign(&self, now: Time, assign: impl Fn(&str, Assignment) -> Assignment) {
         for shard in &self.shards {
-            shard.lock().reassign(&self.room, now, &assign);
+            shard.lock().reassign(&self.context, now, &assign);
         }
     }
 
     pub fn len(&self) -> usize {
-        self.room.len()
+        self.context.room.len()
+    }
+
+    /// Returns the number of callers' leases, each counted once for each of its keys.
+    pub fn leases(&self) -> usize {
+        self.context.room.leases()
     }
 
     /// Returns how many buckets count under a pattern that has a `max_buckets`.
     pub fn len_of(&self, pattern: &str) -> usize {
-        self.room.len_of(PatternId::of(pattern))
+        self.context.room.len_of(PatternId::of(pattern))
     }
 
     /// Returns whether the key's bucket is stored, or could be stored now.
     pub fn has_room(&self, key: &Key, pattern: Option<PatternId>, now: Time) -> bool {
-        let check = || self.room.check(pattern).map_err(|full| (key, full));
+        let check = || {
+            self.context
+                .room
+                .check(pattern)
+                .map_err(|full| Failure::NoRoom(key, full))
+        };
         let is_stored = || self.shards[shard_of(key)].lock().find(key).is_some();
         check().is_ok() || is_stored() || self.sweep_and_retry(now, check).is_ok()
     }
@@ -172,15 +219,21 @@ impl MemoryStore {
     /// Returns the first `page_size` buckets, in key order, whose keys start with `prefix` and sort
     /// after `after`. It scans the whole store, locking one shard at a time.
     pub fn list(&self, prefix: &str, after: &str, page_size: usize, now: Time) -> BucketPage {
-        let mut first = BTreeMap::<String, Bucket>::new();
+        let mut first = BTreeMap::<String, KeyState>::new();
         for shard in &self.shards {
-            for (key, stored) in shard.lock().buckets() {
+            let mut shard = shard.lock();
+            for position in 0..shard.len() {
+                let key = shard.key(position);
                 let belongs_on_page = || {
                     first.len() <= page_size
                         || (first.last_key_value()).is_some_and(|(last, _)| key < last.as_str())
                 };
                 if key.starts_with(prefix) && key > after && belongs_on_page() {
-                    first.insert(key.into(), stored.bucket.at(now));
+                    let key = key.into();
+                    first.insert(
+                        key,
+                        shard.state(position, &self.context, now, Duration::ZERO),
+                    );
                     if first.len() > page_size + 1 {
                         first.pop_last();
                     }
@@ -202,7 +255,7 @@ impl MemoryStore {
     }
 
     /// Copies all buckets, `chunk_size` at a time, and holds a lock only while it copies one chunk.
-    /// Each chunk comes with a time that is no earlier than the last change to its buckets.
+    /// Each chunk comes with the time that its states are as of.
     ///
     /// A bucket that exists throughout is copied at least once, because each shard is read from its
     /// end and removals only move buckets towards the start.
@@ -210,29 +263,44 @@ impl MemoryStore {
         &self,
         chunk_size: usize,
         clock: impl Fn() -> Time + Copy,
-    ) -> impl Iterator<Item = (Time, Vec<BucketCopy>)> {
+    ) -> impl Iterator<Item = (Time, Vec<KeyCopy>)> {
         self.shards.iter().flat_map(move |shard| {
             let mut unread = usize::MAX;
             std::iter::from_fn(move || {
-                let shard = shard.lock();
+                let (mut shard, now) = (shard.lock(), clock());
                 let end = unread.min(shard.len());
                 unread = end.saturating_sub(chunk_size);
-                let chunk = (shard.buckets_at(unread..end))
-                    .map(|(key, stored)| (key.into(), stored.bucket, stored.pattern));
-                (end > 0).then(|| (clock(), chunk.collect()))
+                let chunk = (unread..end).map(|position| KeyCopy {
+                    state: shard.state(position, &self.context, now, Duration::ZERO),
+                    key: shard.key(position).into(),
+                    pattern: shard.pattern(position),
+                    leases: shard.save_leases(shard.key(position), now),
+                });
+                (end > 0).then(|| (now, chunk.collect()))
             })
         })
     }
 
-    /// Inserts a saved bucket, even beyond `max_buckets`, because a missing bucket counts as full.
-    pub fn restore(&self, key: &Key, bucket: Bucket, pattern: Option<PatternId>, now: Time) {
-        let mut shard = self.shards[shard_of(key)].lock();
-        match shard.find(key) {
-            Some(stored) => shard.replace(stored.position, bucket, pattern, &self.room, now),
-            None if bucket.is_full_and_unpaused() => {}
+    /// Inserts a saved key, even beyond the store's bounds, because a missing one counts as unused.
+    /// Its slots in use are those of its leases, which expire `expires_in` after `now`.
+    pub fn restore(&self, copy: KeyCopy, now: Time) {
+        let (key, mut state, room) = (Key::new(copy.key), copy.state, &self.context.room);
+        let mut shard = self.shards[shard_of(&key)].lock();
+        shard.revoke_leases(key.as_str(), room);
+        if state.leases().is_some() {
+            let (slots, next_expiry) = shard.update_leases(key.as_str(), room, |leases| {
+                (copy.leases.iter())
+                    .for_each(|it| leases.insert(&it.id, it.record, now + it.expires_in));
+                leases.remove_expired(now);
+            });
+            state.set_leases(slots, next_expiry);
+        }
+        match shard.find(&key) {
+            Some(position) => shard.replace(position, &state, copy.pattern, room, now),
+            None if state.is_unused() => {}
             None => {
-                self.room.add(pattern);
-                shard.insert(key, bucket, pattern, now);
+                room.add(copy.pattern);
+                shard.insert(&key, &state, copy.pattern, now);
             }
         }
     }
@@ -241,82 +309,48 @@ impl MemoryStore {
         &self,
         ops: &'a [Op<K>],
         now: Time,
-    ) -> Result<Outcome, NoRoom<'a>> {
+    ) -> Result<Outcome, Failure<'a>> {
         let mut shards = LockedShards::new(&self.shards, ops);
-        let stored: SmallVec<[Option<Stored>; 2]> = ops
-            .iter()
-            .map(|op| shards.of(op.key.borrow()).find(op.key.borrow()))
-            .collect();
-        let mut readings: SmallVec<[Reading; 2]> = ops
-            .iter()
-            .zip(&stored)
-            .map(|(op, stored)| read(op, stored, now))
-            .collect();
-        let granted = ops
-            .iter()
-            .zip(&readings)
-            .all(|(op, reading)| op.shadow || !reading.insufficient);
+        let mut evaluations = SmallVec::<[Evaluation; 2]>::new();
+        for op in ops {
+            let shard = shards.of(op.key.borrow());
+            evaluations.push(Evaluation::read(op, shard, &self.context, now)?);
+        }
+        let with_ops = || ops.iter().zip(&evaluations);
+        let repeated = with_ops().find(|(_, it)| it.slot_claim() == SlotClaim::Repeat);
+        // A lease that is live on only some of its keys was not taken by this same call.
+        if let Some((op, _)) = repeated
+            && with_ops().any(|(op, it)| !op.shadow && it.slot_claim() == SlotClaim::New)
+        {
+            return Err(Fault::lease_in_use(op.key.borrow().as_str()).into());
+        }
+        let is_repeat = repeated.is_some();
+        let granted = is_repeat || with_ops().all(|(op, it)| op.shadow || !it.reading.insufficient);
         if granted {
-            ops.iter()
-                .zip(&mut readings)
-                .for_each(|(op, reading)| apply_change(op.change, reading, now));
+            (ops.iter().zip(&mut evaluations)).for_each(|(op, it)| it.change(op.change, is_repeat));
         }
 
-        let new = (0..ops.len()).filter(|&at| needs_room(&ops[at], &stored[at], &readings[at]));
-        self.reserve_all(new.map(|at| &ops[at]))?;
-        for ((op, stored), reading) in ops.iter().zip(&stored).zip(&readings) {
-            let shard = shards.of(op.key.borrow());
-            self.write(shard, op, stored, reading.bucket, granted, now);
+        let new = (ops.iter().zip(&evaluations)).filter(|(op, it)| it.needs_room(op));
+        self.reserve_all(new.map(|(op, _)| op))?;
+        for (op, evaluation) in ops.iter().zip(&mut evaluations) {
+            evaluation.write(op, granted, shards.of(op.key.borrow()), &self.context, now);
         }
         Ok(Outcome {
             granted,
-            readings,
+            readings: evaluations.into_iter().map(|it| it.reading).collect(),
             store_time: now.since(Time::ZERO),
         })
-    }
-
-    /// Stores the result of an operation. The caller must have reserved room for a new bucket,
-    /// except for a shadow bucket, which is stored only if there is room.
-    #[inline(always)]
-    fn write<K: Borrow<Key>>(
-        &self,
-        shard: &mut Shard,
-        op: &Op<K>,
-        stored: &Option<Stored>,
-        bucket: Bucket,
-        granted: bool,
-        now: Time,
-    ) {
-        match (stored, op.change) {
-            (_, Change::Read | Change::Reserve { .. } | Change::Release { .. }) => {}
-            (Some(stored), Change::Take { .. })
-                if stored.bucket.limit == bucket.limit && stored.pattern == op.pattern =>
-            {
-                if granted {
-                    shard.record_take(stored.position, bucket.level());
-                }
-            }
-            (Some(stored), _) => {
-                shard.replace(stored.position, bucket, op.pattern, &self.room, now);
-            }
-            (None, _) => {
-                let has_room = || !op.shadow || self.room.reserve(op.pattern).is_ok();
-                if !bucket.is_full_and_unpaused() && has_room() {
-                    shard.insert(op.key.borrow(), bucket, op.pattern, now);
-                }
-            }
-        }
     }
 
     /// Reserves room for the buckets of all of these operations, or for none.
     fn reserve_all<'a, K: Borrow<Key> + 'a>(
         &self,
         ops: impl Iterator<Item = &'a Op<K>> + Clone,
-    ) -> Result<(), NoRoom<'a>> {
+    ) -> Result<(), Failure<'a>> {
         for (reserved, op) in ops.clone().enumerate() {
-            if let Err(full) = self.room.reserve(op.pattern) {
-                (ops.take(reserved)).for_each(|op| self.room.release(op.pattern));
-                return Err((op.key.borrow(), full));
+            if let Err(full) = self.context.room.reserve(op.pattern) {
+                (ops.take(reserved)).for_each(|op| self.context.room.release(op.pattern));
+                return Err(Failure::NoRoom(op.key.borrow(), full));
             }
         }
         Ok(())

@@ -1,4 +1,5 @@
-//! Counts the stored buckets against `--max-buckets`, and against each pattern's `max_buckets`.
+//! Counts the stored buckets against `--max-buckets` and each pattern's `max_buckets`, and their
+//! leases against `--max-leases`.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -16,6 +17,9 @@ pub struct Room {
     /// This is locked only to add or remove a bucket that has a pattern, and no other lock is taken
     /// while it is held.
     patterns: Mutex<PatternCounts>,
+    /// A lease counts once for each of its keys.
+    leases: AtomicUsize,
+    max_leases: usize,
 }
 
 #[derive(Default)]
@@ -39,6 +43,32 @@ impl Room {
             len: AtomicUsize::new(0),
             max,
             patterns: Mutex::default(),
+            leases: AtomicUsize::new(0),
+            max_leases: usize::MAX,
+        }
+    }
+
+    pub fn set_max_leases(&mut self, max: usize) {
+        self.max_leases = max;
+    }
+
+    pub fn leases(&self) -> usize {
+        self.leases.load(Relaxed)
+    }
+
+    /// Fails if there is no room for one more lease. Calls that are being decided at the same time
+    /// can all pass, so the bound may be exceeded by one call's keys for each thread.
+    pub fn check_leases(&self) -> Result<(), Fault> {
+        match self.leases() < self.max_leases {
+            true => Ok(()),
+            false => Err(Fault::too_many_leases(self.max_leases)),
+        }
+    }
+
+    /// Records that a key's leases have gone from one number to another.
+    pub fn count_leases(&self, before: usize, after: usize) {
+        if before != after {
+            self.leases.fetch_add(after.wrapping_sub(before), Relaxed);
         }
     }
 

@@ -1,16 +1,22 @@
 //! One shard of the memory store: the buckets that share a lock.
 
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::{mem::discriminant, sync::Arc, time::Duration};
 
 use compact_str::CompactString;
-use hashbrown::HashTable;
+use hashbrown::{HashMap, HashTable};
 use parking_lot::MutexGuard;
 
-use super::{chunked_vec::ChunkedVec, room::Room};
+use super::{
+    chunked_vec::ChunkedVec,
+    context::Context,
+    leases::{Leases, SavedLease},
+    room::Room,
+};
 use crate::{
-    bucket::{Bucket, Level, Setting, Time},
+    bucket::Time,
+    limit::{KeyState, Level, Setting},
     store::{
-        Assignment, PatternId,
+        Assignment, LeaseRecord, PatternId,
         key::{Key, hash},
     },
 };
@@ -37,20 +43,6 @@ struct Shared {
     pattern: Option<PatternId>,
 }
 
-/// A bucket that a shard holds.
-#[derive(Clone, Copy)]
-pub struct Stored {
-    pub position: usize,
-    pub bucket: Bucket,
-    pub pattern: Option<PatternId>,
-}
-
-impl Entry {
-    fn bucket(&self) -> Bucket {
-        Bucket::from_parts(&self.shared.setting, self.level)
-    }
-}
-
 /// A map from keys to buckets. Its hash table holds only positions in `entries`, so an unused slot
 /// costs 5 bytes instead of 57.
 #[derive(Default)]
@@ -58,6 +50,8 @@ pub struct Shard {
     positions: HashTable<u32>,
     entries: ChunkedVec<Entry>,
     recently_shared: Vec<Arc<Shared>>,
+    /// The leases of each key that has any.
+    leases: HashMap<CompactString, Leases>,
     /// No bucket is full before this time, so an earlier sweep would find nothing.
     earliest_full: Time,
     next_sweep: Time,
@@ -65,21 +59,73 @@ pub struct Shard {
 }
 
 impl Shard {
+    /// Returns the position of a key's bucket. A position never increases, and it decreases only when
+    /// another bucket is removed.
     #[inline(always)]
-    pub fn find(&self, key: &Key) -> Option<Stored> {
+    pub fn find(&self, key: &Key) -> Option<usize> {
         let is_key = |&position: &u32| self.entries[position as usize].key == key.as_str();
-        let position = *self.positions.find(key.hash(), is_key)? as usize;
-        Some(self.stored(position))
+        Some(*self.positions.find(key.hash(), is_key)? as usize)
     }
 
-    pub fn buckets(&self) -> impl Iterator<Item = (&str, Stored)> {
-        self.buckets_at(0..self.len())
+    pub fn key(&self, position: usize) -> &str {
+        &self.entries[position].key
     }
 
-    /// Returns the buckets in a range of positions. A bucket's position never increases, and it
-    /// decreases only when another bucket is removed.
-    pub fn buckets_at(&self, positions: Range<usize>) -> impl Iterator<Item = (&str, Stored)> {
-        positions.map(|position| (self.entries[position].key.as_str(), self.stored(position)))
+    #[inline(always)]
+    pub fn pattern(&self, position: usize) -> Option<PatternId> {
+        self.entries[position].shared.pattern
+    }
+
+    /// Returns a bucket's state at `now`, after removing its expired leases.
+    #[inline(always)]
+    pub fn state(
+        &mut self,
+        position: usize,
+        context: &Context,
+        now: Time,
+        lateness: Duration,
+    ) -> KeyState {
+        let entry = &self.entries[position];
+        let mut state = KeyState::from_parts(&entry.shared.setting, &entry.level);
+        state.advance(now, Some(&context.wall_clock), lateness);
+        if state.leases().is_some() {
+            let key = entry.key.clone();
+            let (slots, expiry) =
+                self.update_leases(&key, &context.room, |it| it.remove_expired(now));
+            state.set_leases(slots, expiry);
+        }
+        state
+    }
+
+    pub fn lease(&self, key: &str, id: &str) -> Option<LeaseRecord> {
+        self.leases.get(key)?.get(id)
+    }
+
+    pub fn save_leases(&self, key: &str, now: Time) -> Vec<SavedLease> {
+        (self.leases.get(key)).map_or_else(Vec::new, |leases| leases.save(now))
+    }
+
+    /// Changes a key's leases, and returns the slots that they hold and their first expiry.
+    pub fn update_leases(
+        &mut self,
+        key: &str,
+        room: &Room,
+        change: impl FnOnce(&mut Leases),
+    ) -> (u64, Time) {
+        let (key, mut leases) =
+            (self.leases.remove_entry(key)).unwrap_or_else(|| (key.into(), Leases::default()));
+        let before = leases.of_callers();
+        change(&mut leases);
+        room.count_leases(before, leases.of_callers());
+        let totals = (leases.slots(), leases.next_expiry());
+        if leases.slots() > 0 {
+            self.leases.insert(key, leases);
+        }
+        totals
+    }
+
+    pub fn revoke_leases(&mut self, key: &str, room: &Room) {
+        self.update_leases(key, room, |leases| *leases = Leases::default());
     }
 
     pub fn len(&self) -> usize {
@@ -92,11 +138,11 @@ impl Shard {
     }
 
     /// Adds a bucket, which the caller must have counted in the store's [`Room`].
-    pub fn insert(&mut self, key: &Key, bucket: Bucket, pattern: Option<PatternId>, now: Time) {
+    pub fn insert(&mut self, key: &Key, state: &KeyState, pattern: Option<PatternId>, now: Time) {
         let entry = Entry {
             key: key.as_str().into(),
-            shared: self.share(&bucket, pattern),
-            level: bucket.level(),
+            shared: self.share(state, pattern),
+            level: state.level(),
         };
         if self.positions.len() == self.positions.capacity() {
             self.rebuild_index();
@@ -106,51 +152,53 @@ impl Shard {
         self.entries.push(entry);
         self.positions
             .insert_unique(key.hash(), position, rehash(&self.entries));
-        self.earliest_full = self.earliest_full.min(now + bucket.full_after());
+        self.earliest_full = self.earliest_full.min(now + state.sweep_after());
     }
 
     /// Stores the level after a take. A take only makes the bucket full later, so `earliest_full`
     /// stays valid.
-    pub fn record_take(&mut self, position: usize, level: Level) {
+    #[inline(always)]
+    pub fn record_take(&mut self, position: usize, state: &KeyState) {
         self.changes += 1;
-        self.entries[position].level = level;
+        state.write_level(&mut self.entries[position].level);
     }
 
     pub fn replace(
         &mut self,
         position: usize,
-        bucket: Bucket,
+        state: &KeyState,
         pattern: Option<PatternId>,
         room: &Room,
         now: Time,
     ) {
         self.changes += 1;
         let old = &self.entries[position].shared;
-        if old.setting != bucket.setting() || old.pattern != pattern {
+        if old.setting != state.setting() || old.pattern != pattern {
             room.transfer(old.pattern, pattern);
-            self.entries[position].shared = self.share(&bucket, pattern);
+            self.entries[position].shared = self.share(state, pattern);
         }
-        self.entries[position].level = bucket.level();
-        self.earliest_full = self.earliest_full.min(now + bucket.full_after());
+        state.write_level(&mut self.entries[position].level);
+        self.earliest_full = self.earliest_full.min(now + state.sweep_after());
     }
 
     /// Gives each bucket what `assign` returns for its key and its current assignment.
     pub fn reassign(
         &mut self,
-        room: &Room,
+        context: &Context,
         now: Time,
         assign: impl Fn(&str, Assignment) -> Assignment,
     ) {
         for position in 0..self.entries.len() {
             let entry = &self.entries[position];
             let old = Assignment {
-                limit: entry.shared.setting.limit,
+                limits: entry.shared.setting.limits.clone(),
                 pattern: entry.shared.pattern,
             };
-            let new = assign(&entry.key, old);
+            let new = assign(&entry.key, old.clone());
             if new != old {
-                let bucket = entry.bucket().at(now).with_limit(new.limit);
-                self.replace(position, bucket, new.pattern, room, now);
+                let mut state = self.state(position, context, now, Duration::ZERO);
+                state.set_limits(&new.limits);
+                self.replace(position, &state, new.pattern, &context.room, now);
             }
         }
     }
@@ -160,7 +208,7 @@ impl Shard {
     pub fn sweep(
         this: &mut MutexGuard<'_, Self>,
         now: Time,
-        room: &Room,
+        context: &Context,
         is_pinned: impl Fn(u64) -> bool,
     ) -> usize {
         if now < this.earliest_full.max(this.next_sweep) {
@@ -171,14 +219,14 @@ impl Shard {
         this.earliest_full = Time::NEVER;
         let mut removed = 0;
         for position in (0..this.len()).rev() {
+            let state = this.state(position, context, now, Duration::ZERO);
             let entry = &this.entries[position];
-            let bucket = entry.bucket().at(now);
-            if bucket.is_full_and_unpaused() && !is_pinned(hash(&entry.key)) {
-                room.release(entry.shared.pattern);
+            if state.is_unused() && !is_pinned(hash(&entry.key)) {
+                context.room.release(entry.shared.pattern);
                 this.remove(position);
                 removed += 1;
             } else {
-                this.earliest_full = this.earliest_full.min(now + bucket.full_after());
+                this.earliest_full = this.earliest_full.min(now + state.sweep_after());
             }
             if position % MAX_SWEPT_PER_LOCK == MAX_SWEPT_PER_LOCK - 1 {
                 MutexGuard::bump(this);
@@ -191,7 +239,7 @@ impl Shard {
     /// Loads the memory that [`Self::find`] will read for this key into the CPU cache.
     pub fn prefetch(&self, key: &Key) {
         let first = self.positions.find(key.hash(), |_| true);
-        std::hint::black_box(first.map(|&position| self.entries[position as usize].level));
+        std::hint::black_box(first.map(|&at| discriminant(&self.entries[at as usize].level)));
     }
 
     /// Schedules the next sweep, and frees memory if the table is now mostly empty.
@@ -233,24 +281,14 @@ impl Shard {
         }
     }
 
-    #[inline(always)]
-    fn stored(&self, position: usize) -> Stored {
-        let entry = &self.entries[position];
-        Stored {
-            position,
-            bucket: entry.bucket(),
-            pattern: entry.shared.pattern,
-        }
-    }
-
-    fn share(&mut self, bucket: &Bucket, pattern: Option<PatternId>) -> Arc<Shared> {
-        let (setting, recent) = (bucket.setting(), &mut self.recently_shared);
+    fn share(&mut self, state: &KeyState, pattern: Option<PatternId>) -> Arc<Shared> {
+        let (setting, recent) = (state.setting(), &mut self.recently_shared);
         let wanted = Shared { setting, pattern };
         if let Some(known) = recent.iter().find(|known| ***known == wanted) {
             return known.clone();
         }
         let shared = Arc::new(wanted);
-        if !bucket.is_paused() {
+        if !state.is_paused() {
             recent.truncate(RECENT_LIMITS - 1);
             recent.insert(0, shared.clone());
         }

@@ -4,7 +4,7 @@ use super::*;
 use crate::{
     bucket::{Limit, Time},
     fault::Reason,
-    store::RemoteRank,
+    store::{Change, Holder, RemoteRank},
 };
 
 fn at(seconds: u64) -> Time {
@@ -14,8 +14,10 @@ fn at(seconds: u64) -> Time {
 fn op(key: impl ToString, change: Change) -> Op<Key> {
     Op {
         key: Key::new(key.to_string()),
-        limit: Limit::per_second(1.0, 10),
+        limits: Limit::per_second(1.0, 10).into(),
         replaces_limit: true,
+        is_inline: false,
+        holder: Holder::None,
         shadow: false,
         pattern: None,
         change,
@@ -36,7 +38,8 @@ fn take(key: impl ToString, tokens: u64) -> Op<Key> {
 
 fn remaining(store: &MemoryStore, key: impl ToString, now: Time) -> f64 {
     store.apply(&[op(key, Change::Read)], now).unwrap().readings[0]
-        .bucket
+        .state
+        .bucket()
         .remaining()
 }
 
@@ -122,6 +125,8 @@ fn b7_a_pattern_has_its_own_bound_which_a_sweep_frees() {
     store.apply(&[bounded("a/2", 9)], at(0)).unwrap();
     store.apply(&[bounded("a/3", 1)], at(0)).unwrap_err();
     let shadow = Op {
+        is_inline: false,
+        holder: Holder::None,
         shadow: true,
         ..bounded("a/3", 1)
     };
@@ -141,7 +146,7 @@ fn b3_threads_that_race_over_two_keys_get_exactly_the_capacity() {
     let limit = Limit::per_second(1.0, 1000);
     let race = |keys: [&str; 2]| {
         let ops = keys.map(|key| Op {
-            limit,
+            limits: limit.into(),
             ..take(key, 1)
         });
         (0..2000)

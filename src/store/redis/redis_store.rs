@@ -17,9 +17,8 @@ use super::{
     topology::Topology,
 };
 use crate::{
-    bucket::Limit,
     fault::Fault,
-    store::{BucketPage, Change, Key, Op, Outcome},
+    store::{BucketPage, Change, Holder, Key, Op, Outcome},
 };
 
 pub struct RedisStore {
@@ -94,21 +93,15 @@ impl RedisStore {
         let scan = KeyScan::resume(&self.topology, prefix, token)?;
         let (keys, next_token) = scan.next_page(page_size).await?;
         let read = |key: &Key| {
-            self.batcher.submit_in_background(self.redis_op(&Op {
-                key,
-                limit: Limit::ONE_PER_SECOND,
-                replaces_limit: false,
-                shadow: false,
-                pattern: None,
-                change: Change::Read,
-            }))
+            let op = Op::without_limits(key, Change::Read, Holder::None);
+            self.batcher.submit_in_background(self.redis_op(&op))
         };
         let mut buckets = Vec::new();
         for chunk in keys.chunks(BACKGROUND_OPS) {
             let pending: Vec<_> = chunk.iter().map(read).collect();
             for (outcome, key) in pending.into_iter().zip(chunk) {
-                let bucket = outcome.await?.readings[0].bucket;
-                if !bucket.is_full_and_unpaused() {
+                let bucket = outcome.await?.readings.remove(0).state;
+                if !bucket.is_unused() {
                     buckets.push((key.as_str().into(), bucket));
                 }
             }

@@ -260,16 +260,19 @@ mod tests {
 
     use super::{super::reply, *};
     use crate::{
-        bucket::{Bucket, Limit, Time},
-        store::{Change, Op, Reading, RemoteRank},
+        bucket::{Limit, Time},
+        limit::KeyState,
+        store::{Change, Holder, Op, Reading, RemoteRank},
     };
 
     fn take(key: &&str) -> RedisOp {
         Op {
             key: key.to_string(),
             pattern: None,
-            limit: Limit::ONE_PER_SECOND,
+            limits: Limit::ONE_PER_SECOND.into(),
             replaces_limit: false,
+            is_inline: false,
+            holder: Holder::None,
             shadow: false,
             change: Change::Take {
                 tokens: 1,
@@ -290,7 +293,7 @@ mod tests {
                 (_, Mode::DryRun) => !empty.contains(&key),
                 (_, Mode::Apply) => empty.insert(key),
             };
-            let reading = Reading::new(Bucket::full(ops[0].limit, Time::ZERO));
+            let reading = Reading::new(KeyState::unused(&ops[0].limits, Time::ZERO));
             Ok(Outcome {
                 granted,
                 readings: [reading].into_iter().collect(),

@@ -116,10 +116,12 @@ impl<'a> ScriptCall<'a> {
             let [whole, fraction, pause, reserved, expires_in] =
                 [(); 5].map(|()| bytes.get_f64_le());
             Some(Reading {
-                bucket: Bucket::from_tokens(limit, whole as i64, fraction, span(pause), now),
                 insufficient,
                 reserved: reserved as u64,
                 reserved_until: now + span(expires_in),
+                ..Reading::new(
+                    Bucket::from_tokens(limit, whole as i64, fraction, span(pause), now).into(),
+                )
             })
         };
         let readings = reply.chunks(READING_BYTES).zip(&self.sent_limits).map(read);
@@ -133,7 +135,13 @@ impl<'a> ScriptCall<'a> {
                 self.push_fields(op, OpKind::Adjust, [tokens as f64, 0.0, 0.0])
             }
             Change::Pause(span) => self.push_fields(op, OpKind::Pause, [0.0, 0.0, micros(span)]),
-            Change::Refund { tokens, full_at } => {
+            Change::Follow(..)
+            | Change::RenewLease
+            | Change::ReleaseLease
+            | Change::AbandonLease => self.push_fields(op, OpKind::Read, [0.0; 3]),
+            Change::Refund(crate::limit::Undo {
+                tokens, full_at, ..
+            }) => {
                 self.push_fields(op, OpKind::Refund, [tokens as f64, 0.0, micros(full_at)]);
             }
             Change::Reset => self.push_fields(op, OpKind::Reset, [0.0; 3]),
@@ -172,9 +180,12 @@ impl<'a> ScriptCall<'a> {
         let transactions = &mut self.transactions;
         transactions.put_slice(&[kind as u8, op.replaces_limit.into(), op.shadow.into()]);
         transactions.put_u16_le(self.keys.intern(&op.key));
-        transactions.put_u16_le(self.limits.intern(pack(&op.limit)));
+        let crate::limit::Limits::Bucket(limit) = op.limits else {
+            unimplemented!("other kinds of limit on Redis")
+        };
+        transactions.put_u16_le(self.limits.intern(pack(&limit)));
         numbers.into_iter().for_each(|n| transactions.put_f64_le(n));
-        self.sent_limits.push(op.limit);
+        self.sent_limits.push(limit);
     }
 
     fn push_rank(&mut self, rank: RemoteRank) {

@@ -98,12 +98,12 @@ impl Part {
         };
         for (op, reading) in self.ops.iter().zip(&mut outcome.readings) {
             let undo = op.change.undo(reading, outcome.store_time);
-            if let Some(change @ Change::Refund { tokens, .. }) = undo {
+            if let Some(change @ Change::Refund(undo)) = undo {
                 refunds.push(RedisOp {
                     change,
                     ..op.clone()
                 });
-                reading.bucket.refund(tokens, Duration::ZERO);
+                reading.state.adjust(undo.tokens as i64);
             }
         }
         refunds

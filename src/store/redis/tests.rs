@@ -12,6 +12,7 @@ use server::Redis;
 use super::script_call::{Mode, RedisOp, SOURCE, ScriptCall};
 use crate::{
     bucket::{Limit, MAX_DURATION, MAX_TOKENS, Rate, Time},
+    store::Holder,
     store::{Change, Key, MemoryStore, Op, Reading, RemoteRank},
 };
 
@@ -65,13 +66,15 @@ impl Script {
     fn apply_one(&mut self, server: u64, change: Change) -> Reading {
         let op = Op {
             key: "k".into(),
-            limit: self.limit,
+            limits: self.limit.into(),
             replaces_limit: true,
+            is_inline: false,
+            holder: Holder::None,
             shadow: false,
             pattern: None,
             change,
         };
-        self.run(server, &[vec![op]])[0]
+        self.run(server, &[vec![op]]).remove(0)
     }
 }
 
@@ -139,8 +142,10 @@ fn random_transaction(rng: &mut Rng, limits: &[Limit]) -> Vec<RedisOp> {
         };
         Op {
             key: key.to_string(),
-            limit,
+            limits: limit.into(),
             replaces_limit: rng.u8(..3) == 0,
+            is_inline: false,
+            holder: Holder::None,
             shadow: rng.u8(..8) == 0,
             pattern: None,
             change,
@@ -169,10 +174,16 @@ fn agrees_with_memory(program: &str) {
                 let ops: Vec<_> = transaction.iter().map(keyed).collect();
                 for exact in memory.apply(&ops, script.now).unwrap().readings {
                     let got = readings.next().unwrap();
-                    let facts =
-                        |of: Reading| (of.insufficient, of.bucket.limit, of.bucket.pause_left());
-                    assert_eq!(facts(got), facts(exact), "seed {seed}: {transaction:?}");
-                    let error = (got.bucket.remaining() - exact.bucket.remaining()).abs();
+                    let facts = |of: &Reading| {
+                        (
+                            of.insufficient,
+                            of.state.bucket().limit,
+                            of.state.bucket().pause_left(),
+                        )
+                    };
+                    assert_eq!(facts(&got), facts(&exact), "seed {seed}: {transaction:?}");
+                    let error =
+                        (got.state.bucket().remaining() - exact.state.bucket().remaining()).abs();
                     assert!(error <= tolerance, "seed {seed}: {got:?} for {exact:?}");
                 }
             }
@@ -205,7 +216,10 @@ fn a_clock_that_goes_back_adds_no_tokens() {
     script.now = Time::ZERO;
     script.apply_one(1, Change::Adjust(0));
     script.advance(1050);
-    assert_eq!(script.apply_one(1, Change::Read).bucket.remaining(), 0.5);
+    assert_eq!(
+        script.apply_one(1, Change::Read).state.bucket().remaining(),
+        0.5
+    );
 }
 
 #[test]
@@ -302,8 +316,9 @@ fn a_value_of_format_1_is_read_completely() {
     set.arg("k").arg(&value[..]);
     set.exec(&mut script.connection).unwrap();
     let Reading {
-        bucket, reserved, ..
+        state, reserved, ..
     } = script.apply_one(2, reserve(waiter(1)));
+    let bucket = state.bucket();
     assert_eq!((bucket.remaining(), reserved), (-2.75, 3));
     assert_eq!(bucket.pause_left(), Duration::from_secs(5));
     assert_eq!(bucket.limit, Limit::per_second(10.0, 1));

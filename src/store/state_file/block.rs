@@ -8,7 +8,8 @@ use prost::Message;
 
 use crate::{
     bucket::{Bucket, Limit, Rate, Saved, Time},
-    store::{PatternId, memory::BucketCopy},
+    limit::KeyState,
+    store::{KeyCopy, PatternId},
 };
 
 /// Before a block adds a limit, it searches this many of its latest limits for an equal one to reuse.
@@ -60,14 +61,21 @@ pub struct StoredBucket {
 
 impl Block {
     /// Builds a block of the buckets that are paused or not full, or returns `None` if there are none.
-    pub fn new(buckets: Vec<BucketCopy>, now: Time, after_stamp: Duration) -> Option<Self> {
+    pub fn new(buckets: Vec<KeyCopy>, now: Time, after_stamp: Duration) -> Option<Self> {
         let mut block = Self {
             nanos_after_stamp: after_stamp.as_nanos() as u64,
             ..Self::default()
         };
-        for (key, bucket, pattern) in buckets {
-            let bucket = bucket.at(now);
-            if !bucket.is_full_and_unpaused() {
+        for KeyCopy {
+            key,
+            state,
+            pattern,
+            ..
+        } in buckets
+        {
+            if let KeyState::Bucket(bucket) = state.at(now)
+                && !bucket.is_full_and_unpaused()
+            {
                 block.push(key, &bucket, pattern);
             }
         }
@@ -76,7 +84,7 @@ impl Block {
 
     /// Yields each bucket as of `now`, which is `elapsed` after the block was saved. It yields
     /// `None` for a bucket whose stored values are invalid.
-    pub fn buckets(self, elapsed: Duration, now: Time) -> impl Iterator<Item = Option<BucketCopy>> {
+    pub fn buckets(self, elapsed: Duration, now: Time) -> impl Iterator<Item = Option<KeyCopy>> {
         let limits: Vec<_> = self.limits.iter().map(StoredLimit::validate).collect();
         self.buckets.into_iter().map(move |stored| {
             let (limit, denominator, pattern) = (*limits.get(stored.limit as usize)?)?;
@@ -86,7 +94,12 @@ impl Block {
                 denominator,
                 pause_left: Duration::from_nanos(stored.pause_nanos),
             };
-            Some((stored.key, saved.restore(limit, elapsed, now)?, pattern))
+            Some(KeyCopy {
+                key: stored.key,
+                state: saved.restore(limit, elapsed, now)?.into(),
+                pattern,
+                leases: Vec::new(),
+            })
         })
     }
 

@@ -22,7 +22,7 @@ pub use error::ReadError;
 use frames::{FrameReader, FrameWriter};
 pub use locked_file::StateFile;
 
-use super::{Assignment, Key, MemoryStore};
+use super::{Assignment, MemoryStore};
 use crate::bucket::Time;
 
 /// Copying this many buckets keeps a shard locked for only tens of microseconds.
@@ -63,11 +63,12 @@ pub fn read(
     while let Some(block) = frames.read::<Block>()? {
         let elapsed = (downtime.span).saturating_sub(Duration::from_nanos(block.nanos_after_stamp));
         for restored in block.buckets(elapsed, now) {
-            let (key, bucket, pattern) =
-                restored.ok_or(ReadError::Damaged("a bucket is invalid"))?;
-            let limit = bucket.limit;
-            let Assignment { limit, pattern } = assign(&key, Assignment { limit, pattern });
-            store.restore(&Key::new(key), bucket.with_limit(limit), pattern, now);
+            let mut copy = restored.ok_or(ReadError::Damaged("a bucket is invalid"))?;
+            let (limits, pattern) = (copy.state.limits(), copy.pattern);
+            let assigned = assign(&copy.key, Assignment { limits, pattern });
+            copy.state.set_limits(&assigned.limits);
+            copy.pattern = assigned.pattern;
+            store.restore(copy, now);
         }
     }
     Ok(downtime)

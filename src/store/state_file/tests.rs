@@ -8,7 +8,10 @@ use super::{
     downtime::BootClock,
     *,
 };
-use crate::bucket::{Bucket, Limit, MAX_TOKENS, Rate};
+use crate::{
+    bucket::{Bucket, Limit, MAX_TOKENS, Rate},
+    store::KeyCopy,
+};
 
 const FIXTURE: &[u8] = include_bytes!("../../../tests/fixtures/state-v1.bin");
 /// The wall clock and the uptime at which the samples are written, in seconds.
@@ -43,7 +46,16 @@ fn after(span: Duration) -> Timestamp {
 fn store_of(buckets: impl IntoIterator<Item = (String, Bucket)>) -> MemoryStore {
     let store = MemoryStore::new(3, |_| false);
     for (key, bucket) in buckets {
-        store.restore(&Key::new(key), bucket, None, Time::ZERO);
+        let (state, pattern, leases) = (bucket.into(), None, Vec::new());
+        store.restore(
+            KeyCopy {
+                key,
+                state,
+                pattern,
+                leases,
+            },
+            Time::ZERO,
+        );
     }
     store
 }
@@ -79,7 +91,10 @@ fn load(file: &[u8], stamp: &Timestamp) -> Result<BTreeMap<String, Bucket>, Read
     read(file, &store, (stamp, Time::ZERO), |_, saved| saved)?;
     let buckets = store.list("", "", 1 << 20, Time::ZERO).buckets;
     assert_eq!(store.len(), buckets.len());
-    Ok(buckets.into_iter().collect())
+    Ok(buckets
+        .into_iter()
+        .map(|(key, it)| (key, it.bucket()))
+        .collect())
 }
 
 /// Checks that `file` restores the sample buckets as if the server had kept running. The file must
@@ -143,11 +158,14 @@ fn a_configured_limit_applies_from_the_restart() {
         FIXTURE,
         &store,
         (&after(seconds(8)), Time::ZERO),
-        |_, saved| Assignment { limit, ..saved },
+        |_, saved| Assignment {
+            limits: limit.into(),
+            ..saved
+        },
     )
     .unwrap();
     let left = |key| {
-        let (_, bucket) = store.list(key, "", 1, Time::ZERO).buckets.pop()?;
+        let bucket = store.list(key, "", 1, Time::ZERO).buckets.pop()?.1.bucket();
         assert_eq!(bucket.limit, limit);
         Some(bucket.remaining())
     };
@@ -172,7 +190,7 @@ fn a_sweep_during_a_save_loses_no_bucket() {
         .sum();
     assert_eq!(removed, 2000);
     seen.extend(chunks.flat_map(|(_, chunk)| chunk));
-    let seen: BTreeSet<_> = seen.into_iter().map(|(key, ..)| key).collect();
+    let seen: BTreeSet<_> = seen.into_iter().map(|copy| copy.key).collect();
     assert!(
         (1..4000)
             .step_by(2)

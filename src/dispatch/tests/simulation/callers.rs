@@ -9,7 +9,7 @@ use crate::{
     bucket::Time,
     fault::Reason,
     limiter::{Claim, Precedence, Transaction, waiting::WaiterId},
-    store::{Change, Key, Outcome},
+    store::{Change, Holder, Key, Outcome},
 };
 
 pub struct Call {
@@ -49,7 +49,7 @@ impl World {
     pub fn start_call(&mut self, server: ServerId, call: Call) {
         let table = self.servers[server].scheduler.queues().table();
         let precedence: Vec<_> = (call.claims.iter())
-            .map(|claim| table.precedence(claim, call.priority, self.now))
+            .map(|claim| table.precedence(claim, call.priority, &Holder::None, self.now))
             .collect();
         let ops = self.with_transaction(&call, &precedence, owned_ops);
         self.servers[server].calls.deciding += 1;
@@ -66,11 +66,13 @@ impl World {
     ) {
         self.servers[server].calls.deciding -= 1;
         let Some(outcome) = outcome else { return };
-        let decision = self.with_transaction(&call, precedence, |it| it.decision(&outcome));
+        let decision = self.with_transaction(&call, precedence, |it| it.decision(outcome));
         let (granted, now) = (decision.retry_after.is_none(), self.now);
         let queues = self.servers[server].scheduler.queues();
         for claim in call.claims.iter().filter(|claim| claim.tokens > 0) {
-            queues.table().invalidate(&claim.key, claim.limit, granted);
+            queues
+                .table()
+                .invalidate(&claim.key, claim.limit.as_ref(), granted);
         }
         if granted {
             return self.ledger.record_grant(server, &call.claims, now);
@@ -79,7 +81,13 @@ impl World {
             return;
         }
         let (claims, refusal) = (&call.claims, &decision.readings);
-        match queues.add_call(claims, refusal, call.priority, call.deadline, now) {
+        match queues.add_call(
+            claims,
+            refusal,
+            (call.priority, Holder::None),
+            call.deadline,
+            now,
+        ) {
             Ok(waiter) => {
                 self.ledger.record_call(server, waiter);
                 self.servers[server].calls.waiting.push((waiter, call));
@@ -115,10 +123,10 @@ impl World {
     }
 
     pub fn change_bucket(&mut self, server: ServerId, number: usize, change: Change) {
-        let (key, limit) = (Key::new(number.to_string()), Some(self.limits[number]));
+        let (key, limit) = (Key::new(number.to_string()), self.limits[number].into());
         let mut transaction = Transaction::default();
         transaction
-            .add_changes(&self.policy, [(&key, limit, change)].into_iter())
+            .add_changes(&self.policy, [(&key, Some(&limit), change)].into_iter())
             .unwrap();
         (self.store).send(server, Sender::Change, owned_ops(&transaction), self.now);
     }

@@ -54,7 +54,9 @@ impl World {
             handler: HANDLERS[self.rng.usize(..HANDLERS.len())].into(),
             pairing: None,
             concurrency: self.rng.bool().then(|| self.rng.usize(1..4)),
-            rate_limit: self.fault_occurs(4).then(|| random_limit(&mut self.rng)),
+            rate_limit: self
+                .fault_occurs(4)
+                .then(|| random_limit(&mut self.rng).into()),
             claims: self.claims(2),
             retry: Retry {
                 attempts: self.rng.u32(1..4),
@@ -224,7 +226,7 @@ impl World {
                 "an item got no result"
             );
             assert!(end_status.is_err() || job.unsent == 0);
-            if let Some(limit) = &job.spec.rate_limit {
+            if let Some(crate::limit::Limits::Bucket(limit)) = &job.spec.rate_limit {
                 assert_paced(&job.starts, limit, Duration::ZERO);
             }
             scheduler.close_job(self.jobs.swap_remove(position).id);

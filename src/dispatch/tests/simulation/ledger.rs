@@ -98,8 +98,8 @@ impl Ledger {
     /// A refund counts when it is sent, because the server can do nothing about one that is lost.
     pub fn record_refunds(&mut self, server: ServerId, ops: &[StoreOp]) {
         for op in ops {
-            if let Change::Refund { tokens, .. } = op.change {
-                self.accounts[server].held[key_number(&op.key)] -= tokens as i64;
+            if let Change::Refund(undo) = op.change {
+                self.accounts[server].held[key_number(&op.key)] -= undo.tokens as i64;
             }
         }
     }

@@ -273,7 +273,7 @@ impl World {
                 key: Key::new(key.to_string()),
                 tokens,
                 headroom,
-                limit: Some(limit),
+                limit: Some(limit.into()),
             }
         };
         keys.into_iter().map(claim).collect()

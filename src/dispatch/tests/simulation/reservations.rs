@@ -86,7 +86,7 @@ impl SharedBuckets {
             let should_publish = match (op.change, found) {
                 (Change::Read, _) => false,
                 (Change::Reserve { .. }, Some(found)) => {
-                    reading.bucket = found.bucket;
+                    reading.state = found.bucket.into();
                     key.reserve(op.change, &found, batch);
                     false
                 }
@@ -97,10 +97,10 @@ impl SharedBuckets {
                     } else if reading.insufficient && !key.would_overtake(rank, batch) {
                         key.refused = (rank.waiter > 0).then_some((batch, rank)).or(key.refused);
                     }
-                    key.set_limit(reading.bucket.limit)
+                    key.set_limit(reading.state.bucket().limit)
                 }
                 _ => {
-                    key.set_limit(reading.bucket.limit);
+                    key.set_limit(reading.state.bucket().limit);
                     true
                 }
             };
@@ -133,7 +133,12 @@ impl SharedBuckets {
             change,
             ..op.clone()
         };
-        let bucket = self.balances.apply_one(&probe, batch.now).unwrap().bucket;
+        let bucket = self
+            .balances
+            .apply_one(&probe, batch.now)
+            .unwrap()
+            .state
+            .bucket();
         let (reserved, reserved_until) = key.count_reserved(rank, &bucket.limit, batch);
         Some(Found {
             bucket,

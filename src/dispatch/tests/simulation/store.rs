@@ -204,7 +204,7 @@ impl World {
                 self.finish_deciding(server, call, &precedence, outcome.ok());
             }
             (Sender::Change, Ok(_)) => {
-                (queues.table()).invalidate(&ops[0].key, Some(ops[0].limit), true);
+                (queues.table()).invalidate(&ops[0].key, Some(&ops[0].limits), true);
             }
             (Sender::Change | Sender::Retry, _) => {}
         }

@@ -49,7 +49,7 @@ impl World {
             key: Key::new("0".into()),
             tokens,
             headroom: 0,
-            limit: Some(self.limits[0]),
+            limit: Some(self.limits[0].into()),
         };
         Call {
             claims: vec![claim],

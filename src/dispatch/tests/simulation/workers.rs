@@ -249,6 +249,7 @@ impl World {
                 key: claim.key,
                 tokens: -2,
                 limit: None,
+                report: None,
             });
             self.scheduler(server).workers().answer(
                 id,

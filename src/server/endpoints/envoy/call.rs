@@ -50,24 +50,29 @@ impl<'a> Call<'a> {
                 activity.record(key, found.counts(), verdict);
                 Treatment::Blocked
             };
-            treatments.push(match found.rule(key, hit.claim.limit) {
-                Err(fault) if fault.reason == Reason::NoLimit => {
-                    activity.record_unmatched_descriptor();
-                    Treatment::Unmatched
-                }
-                Err(_) => block(Verdict::Denied),
-                Ok(Rule::Inline(_)) if hit.has_zero_limit => block(Verdict::Refused),
-                Ok(rule) => {
-                    limited += 1;
-                    let known = charges.iter().position(|charge| charge.key() == key);
-                    let position = known.unwrap_or_else(|| {
-                        charges.push(Charge::new(hit, found, rule));
-                        charges.len() - 1
-                    });
-                    charges[position].add(hit, rule);
-                    Treatment::Charged(position)
-                }
-            });
+            treatments.push(
+                match found
+                    .rule(key, hit.claim.limit.as_ref())
+                    .map(|rule| rule.without_slots())
+                {
+                    Err(fault) if fault.reason == Reason::NoLimit => {
+                        activity.record_unmatched_descriptor();
+                        Treatment::Unmatched
+                    }
+                    Err(_) => block(Verdict::Denied),
+                    Ok(Rule::Inline(_)) if hit.has_zero_limit => block(Verdict::Refused),
+                    Ok(rule) => {
+                        limited += 1;
+                        let known = charges.iter().position(|charge| charge.key() == key);
+                        let position = known.unwrap_or_else(|| {
+                            charges.push(Charge::new(hit, found, rule.clone()));
+                            charges.len() - 1
+                        });
+                        charges[position].add(hit, rule);
+                        Treatment::Charged(position)
+                    }
+                },
+            );
         }
         validate::at_most("descriptors", limited, MAX_CLAIMS, "with a limit")?;
         charges.iter_mut().for_each(Charge::check_capacity);

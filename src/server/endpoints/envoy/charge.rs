@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::descriptor::Hit;
 use crate::{
-    bucket::{Limit, MAX_TOKENS},
+    bucket::MAX_TOKENS,
+    limit::Limits,
     limiter::{Activity, Adjustment, Claim, Match, Rule, Verdict},
     store::{Key, Reading},
 };
@@ -15,7 +16,7 @@ pub struct Charge<'a> {
     whole_key: &'a str,
     found: Match<'a>,
     rule: Rule,
-    inline: Option<Limit>,
+    inline: Option<Limits>,
     cost: u64,
     refund: u64,
     reading: Option<Reading>,
@@ -54,7 +55,7 @@ impl<'a> Charge<'a> {
             false => self.cost += hit.claim.tokens,
         }
         if hit.claim.limit.is_some() {
-            (self.inline, self.rule) = (hit.claim.limit, rule);
+            (self.inline, self.rule) = (hit.claim.limit.clone(), rule);
         }
     }
 
@@ -66,8 +67,8 @@ impl<'a> Charge<'a> {
         self.whole_key
     }
 
-    pub fn reading(&self) -> Option<Reading> {
-        self.reading
+    pub fn reading(&self) -> Option<&Reading> {
+        self.reading.as_ref()
     }
 
     /// Returns true if the cost is charged whether or not the request passes.
@@ -82,7 +83,7 @@ impl<'a> Charge<'a> {
 
     /// Returns true unless the bucket is known to hold less than its capacity, and so to be stored.
     pub fn may_be_new(&self) -> bool {
-        (self.reading).is_none_or(|reading| reading.bucket.is_full_and_unpaused())
+        (self.reading()).is_none_or(|reading| reading.state.is_unused())
     }
 
     pub fn refuses(&self) -> bool {
@@ -112,7 +113,8 @@ impl<'a> Charge<'a> {
         (self.is_unconditional() || self.refund > 0).then(|| Adjustment {
             key: self.key.clone(),
             tokens: self.refund as i64 - cost as i64,
-            limit: self.inline,
+            limit: self.inline.clone(),
+            report: None,
         })
     }
 
@@ -122,7 +124,7 @@ impl<'a> Charge<'a> {
             key: self.key.clone(),
             tokens: if takes { self.cost } else { 0 },
             headroom: 0,
-            limit: self.inline,
+            limit: self.inline.clone(),
         }
     }
 
@@ -142,7 +144,7 @@ impl<'a> Charge<'a> {
     /// Notes the bucket after a claim on the cost. `wait` is the whole call's.
     pub fn after_claim(&mut self, reading: Option<Reading>, wait: Option<Duration>) {
         self.reading = reading;
-        if reading.is_some_and(|reading| reading.insufficient) {
+        if self.reading().is_some_and(|reading| reading.insufficient) {
             self.denial = wait.map(DenialReason::Wait);
         }
     }
@@ -176,7 +178,7 @@ impl<'a> Charge<'a> {
     }
 
     fn deny_unless_it_has(&mut self, tokens: u64) {
-        if let Some(Reading { bucket, .. }) = self.reading
+        if let Some(Reading { state: bucket, .. }) = &self.reading
             && !bucket.can_take(tokens)
         {
             self.denial = Some(match self.exceeds_capacity() {

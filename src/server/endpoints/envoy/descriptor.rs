@@ -92,7 +92,7 @@ fn hit(domain: &str, descriptor: RateLimitDescriptor, default_cost: u64) -> Resu
             // A capped cost still exceeds every capacity, and a sum of them cannot overflow.
             tokens: (descriptor.hits_addend.unwrap_or(default_cost)).min(MAX_TOKENS + 1),
             headroom: 0,
-            limit: descriptor.limit.map(limit).transpose()?,
+            limit: descriptor.limit.map(limit).transpose()?.map(Into::into),
         },
         is_refund: descriptor.is_negative_hits,
         has_zero_limit: (descriptor.limit).is_some_and(|limit| limit.requests_per_unit == 0),

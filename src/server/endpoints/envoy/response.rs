@@ -14,24 +14,25 @@ use crate::{
     wire::{duration, headers},
 };
 
-pub fn status(is_over: bool, reading: Option<Reading>) -> DescriptorStatus {
+pub fn status(is_over: bool, reading: Option<&Reading>) -> DescriptorStatus {
     let code = if is_over { Code::OverLimit } else { Code::Ok }.into();
-    let Some(Reading { bucket, .. }) = reading else {
+    let Some(reading) = reading else {
         return DescriptorStatus {
             code,
             ..Default::default()
         };
     };
+    let summary = reading.state.summary(reading.refused());
     // This is rounded up, because Envoy drops the fraction and would report 0 s for an empty
     // bucket that refills within a second.
-    let reset = Duration::from_secs(headers::ceil_seconds(bucket.full_after()));
+    let reset = Duration::from_secs(headers::ceil_seconds(summary.full_after));
     DescriptorStatus {
         code,
-        current_limit: Some(units::nearest(bucket.limit.rate())),
-        limit_remaining: if bucket.is_paused() {
+        current_limit: summary.rate.map(units::nearest),
+        limit_remaining: if reading.state.is_paused() {
             0
         } else {
-            bucket.remaining() as u32
+            summary.remaining as u32
         },
         duration_until_reset: Some(duration::encode(reset)),
     }

@@ -48,16 +48,22 @@ impl generated::paceline_server::Paceline for PacelineService {
 
     async fn renew_leases(
         &self,
-        _: Request<proto::RenewLeasesRequest>,
+        request: Request<proto::RenewLeasesRequest>,
     ) -> Reply<proto::RenewLeasesResponse> {
-        Err(Status::unimplemented("this server grants no leases"))
+        let (metadata, _, request) = request.into_parts();
+        let permissions = self.access.authenticate(metadata.as_ref())?;
+        let answer = unary::renew_leases(&self.engine, &permissions, request);
+        Ok(Response::new(answer.await?))
     }
 
     async fn release_leases(
         &self,
-        _: Request<proto::ReleaseLeasesRequest>,
+        request: Request<proto::ReleaseLeasesRequest>,
     ) -> Reply<proto::ReleaseLeasesResponse> {
-        Err(Status::unimplemented("this server grants no leases"))
+        let (metadata, _, request) = request.into_parts();
+        let permissions = self.access.authenticate(metadata.as_ref())?;
+        let answer = unary::release_leases(&self.engine, &permissions, request);
+        Ok(Response::new(answer.await?))
     }
 
     async fn pause(&self, request: Request<proto::PauseRequest>) -> Reply<proto::PauseResponse> {

@@ -4,7 +4,7 @@
 //! service. A decision on one bucket is also encoded straight into the response buffer, without
 //! building the whole response message first.
 
-use std::sync::Arc;
+use std::{slice, sync::Arc};
 
 use futures_util::future::join_all;
 use http::HeaderMap;
@@ -19,10 +19,12 @@ use crate::{
     server::{
         access::{Access, Permissions},
         endpoints::{
+            bucket_state::bucket_state,
             intake::{Intake, Messages},
             unary, validate,
         },
     },
+    store::Holder,
     wire::{
         duration,
         sizes::{MAX_BATCH_CLAIMS, MAX_BATCH_REQUESTS},
@@ -71,14 +73,8 @@ impl TryConsumeService {
             .filter(|_| request.claims.len() == 1)
         {
             Some(fast_path) => {
-                let priority = request.priority;
-                decide_single(
-                    &fast_path,
-                    &permissions,
-                    single_claim(request)?,
-                    priority,
-                    &mut out,
-                )?;
+                let call = SingleClaim::new(request, &permissions)?;
+                call.decide(&fast_path, &permissions, &mut out)?;
             }
             None => Box::pin(unary::try_consume(&self.engine, &permissions, request))
                 .await?
@@ -112,18 +108,11 @@ impl TryConsumeService {
             while group.len() < PREFETCH_GROUP
                 && let Some(request) = requests.next_if(|request| request.claims.len() == 1)
             {
-                group.push((request.priority, single_claim(request)));
+                group.push(SingleClaim::new(request, permissions));
             }
-            fast_path.prefetch(
-                group
-                    .iter()
-                    .flat_map(|(_, claim)| claim)
-                    .map(|claim| &claim.key),
-            );
-            for (priority, claim) in group.drain(..) {
-                write_answer(&mut out, |out| {
-                    decide_single(&fast_path, permissions, claim?, priority, out)
-                });
+            fast_path.prefetch(group.iter().flatten().map(|call| &call.claim.key));
+            for call in group.drain(..) {
+                write_answer(&mut out, |out| call?.decide(&fast_path, permissions, out));
             }
             if let Some(request) = requests.next_if(|request| request.claims.len() != 1) {
                 let answer = decide(request).await;
@@ -136,30 +125,48 @@ impl TryConsumeService {
     }
 }
 
-fn single_claim(mut request: TryConsumeRequest) -> Result<Claim, Fault> {
-    validate::claim(request.claims.swap_remove(0)).map_err(|fault| fault.within("claims[0]"))
-}
-
-/// Decides one claim, and writes the fields of a `TryConsumeResponse`. An error writes nothing.
-fn decide_single(
-    fast_path: &FastPath,
-    permissions: &Permissions<'_>,
+/// A validated request that has one claim.
+struct SingleClaim {
     claim: Claim,
     priority: i32,
-    out: &mut Vec<u8>,
-) -> Result<(), Fault> {
-    permissions.require_claims(std::slice::from_ref(&claim))?;
-    let (retry_after, reading) = fast_path.try_consume(&claim, priority)?;
-    let response = TryConsumeResponse {
-        allowed: Some(retry_after.is_none()),
-        retry_after: retry_after.map(duration::encode),
-        buckets: Vec::new(),
-        ..Default::default()
-    };
-    response.encode_raw(out);
-    let state = unary::bucket_state(claim.key, reading);
-    write_nested(field::BUCKETS, out, |out| state.encode_raw(out));
-    Ok(())
+    holder: Holder,
+}
+
+impl SingleClaim {
+    #[inline(always)]
+    fn new(mut request: TryConsumeRequest, permissions: &Permissions<'_>) -> Result<Self, Fault> {
+        let claim = validate::claim(request.claims.swap_remove(0));
+        let claim = claim.map_err(|fault| fault.within("claims[0]"))?;
+        let owner = || permissions.lease_owner();
+        Ok(Self {
+            holder: validate::holder(request.lease, slice::from_ref(&claim), owner)?,
+            priority: request.priority,
+            claim,
+        })
+    }
+
+    /// Decides the claim, and writes the fields of a `TryConsumeResponse`. An error writes nothing.
+    fn decide(
+        self,
+        fast_path: &FastPath,
+        permissions: &Permissions<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Fault> {
+        let claims = slice::from_ref(&self.claim);
+        permissions.require_claims(claims)?;
+        let (retry_after, reading) =
+            fast_path.try_consume(&self.claim, self.priority, &self.holder)?;
+        let response = TryConsumeResponse {
+            allowed: Some(retry_after.is_none()),
+            retry_after: retry_after.map(duration::encode),
+            buckets: Vec::new(),
+            lease: unary::granted_lease(&self.holder, claims, slice::from_ref(&reading)),
+        };
+        response.encode_raw(out);
+        let state = bucket_state(self.claim.key, reading.as_ref());
+        write_nested(field::BUCKETS, out, |out| state.encode_raw(out));
+        Ok(())
+    }
 }
 
 /// Appends a `BatchAnswer` that holds the response that `respond` writes, or the fault it returns.

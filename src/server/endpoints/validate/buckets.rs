@@ -2,10 +2,14 @@
 
 use std::time::Duration;
 
-use super::fields::{at_most, duration, name};
+use super::{
+    fields::{at_most, duration, name},
+    limit_spec,
+};
 use crate::{
     bucket::{Limit, MAX_TOKENS, Rate},
     fault::Fault,
+    limit::{Limits, UpstreamReport},
     limiter::{Adjustment, Claim, Merged},
     proto,
     store::Key,
@@ -18,8 +22,17 @@ pub fn key(text: String) -> Result<Key, Fault> {
     Ok(Key::new(text))
 }
 
+/// Validates a `limit` field and its `limit_spec`, of which at most one may be set.
 #[inline(always)]
-pub fn limit(field: &str, raw: Option<proto::Limit>) -> Result<Option<Limit>, Fault> {
+pub fn limit(field: &str, raw: Option<proto::Limit>, spec: &str) -> Result<Option<Limits>, Fault> {
+    if !spec.is_empty() {
+        return match raw {
+            None => limit_spec::parse(field, spec).map(Some),
+            Some(_) => Err(Fault::invalid(format!(
+                "{field} and {field}_spec are both set: keep one, such as {field}_spec \"100/minute burst 20\""
+            ))),
+        };
+    }
     let check = |limit: proto::Limit| {
         let per = duration("per", limit.per)?.unwrap_or(Duration::from_secs(1));
         Limit::new(
@@ -29,6 +42,7 @@ pub fn limit(field: &str, raw: Option<proto::Limit>) -> Result<Option<Limit>, Fa
             },
             limit.capacity.unwrap_or(1),
         )
+        .map(Limits::Bucket)
         .map_err(|error| Fault::invalid(error.to_string()))
     };
     raw.map(check)
@@ -54,7 +68,7 @@ pub fn claim(raw: proto::Claim) -> Result<Claim, Fault> {
         key: key(raw.key)?,
         tokens: tokens("tokens", raw.tokens.unwrap_or(1))?,
         headroom: tokens("headroom", raw.headroom)?,
-        limit: limit("limit", raw.limit)?,
+        limit: limit("limit", raw.limit, &raw.limit_spec)?,
     })
 }
 
@@ -69,10 +83,21 @@ pub fn adjustments(raw: Vec<proto::Adjustment>) -> Result<Merged<Adjustment>, Fa
 
 pub(super) fn adjustment(raw: proto::Adjustment) -> Result<Adjustment, Fault> {
     tokens("tokens", raw.tokens.unsigned_abs())?;
+    let resets_after = duration("resets_after", raw.resets_after)?;
+    if resets_after.is_some() && raw.at_most.is_none() {
+        return Err(Fault::invalid(
+            "resets_after is set without at_most: add what the upstream says is left",
+        ));
+    }
     Ok(Adjustment {
+        report: raw.at_most.map(|at_most| UpstreamReport {
+            // No balance is higher than this.
+            at_most: at_most.min(MAX_TOKENS),
+            resets_after,
+        }),
         key: key(raw.key)?,
         tokens: raw.tokens,
-        limit: limit("limit", raw.limit)?,
+        limit: limit("limit", raw.limit, &raw.limit_spec)?,
     })
 }
 

@@ -34,7 +34,7 @@ pub fn job_spec(job: proto::JobSpec) -> Result<JobSpec, Fault> {
         handler: job.handler,
         pairing: pairing(&job.pairing_token)?,
         concurrency: nonzero(job.concurrency).map(|max| max as usize),
-        rate_limit: limit("rate_limit", job.rate_limit)?,
+        rate_limit: limit("rate_limit", job.rate_limit, &job.rate_limit_spec)?,
         claims: claims(job.claims)?.into_distinct().collect(),
         retry: job
             .retry

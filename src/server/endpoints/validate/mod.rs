@@ -5,9 +5,12 @@
 mod buckets;
 mod fields;
 mod jobs;
+mod leases;
+mod limit_spec;
 mod workers;
 
 pub use buckets::{adjustments, call_claims, claim, key, limit};
 pub use fields::{at_most, duration, name, truncate};
 pub use jobs::{item, job_spec};
+pub use leases::{held_leases, holder};
 pub use workers::{answer, registration};

@@ -1,0 +1,107 @@
+//! Keeps a waiter that needs slots from starving, without letting it hold up other callers.
+//!
+//! Nobody knows when a slot will be free, so a waiter normally reserves nothing while it lacks one,
+//! and reserves no slot while it waits for tokens. It can then lose whichever of the two came first,
+//! again and again. A waiter that has to return to a queue because a later caller took its place is
+//! *passed over*. It may reserve everything, but only for one second in any ten. The same bound holds
+//! for each queue, so that one tenant's many waiters cannot take turns at it.
+
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::{ids::QueueId, queue_table::QueueTable, rank::Rank};
+use crate::bucket::Time;
+
+pub const MAX_SLOT_RESERVATION: Duration = Duration::from_secs(1);
+/// Slots are reserved for at most one part in this many of the time.
+const PERIODS_BETWEEN: u32 = 10;
+/// Slots are reserved from this long before the tokens are due, which leaves time for a late timer.
+const LEAD: Duration = Duration::from_millis(900);
+
+/// What a queue remembers of the waiters that its bucket has served.
+#[derive(Default)]
+pub struct ServedWaiters {
+    count: u64,
+    last: Option<Rank>,
+    /// No waiter in this queue may start to reserve slots before this time.
+    next_slot_reservation: Time,
+}
+
+impl ServedWaiters {
+    pub fn record(&mut self, rank: Rank) {
+        (self.count, self.last) = (self.count + 1, Some(rank));
+    }
+}
+
+/// One waiter's history.
+#[derive(Default)]
+pub struct PassedOver {
+    /// Each queue that the waiter has left, with the number of waiters that it had served by then.
+    left: SmallVec<[(QueueId, u64); 1]>,
+    /// The bucket of the queue that the waiter left last has a concurrency limit.
+    last_left_has_slots: bool,
+    has_happened: bool,
+    /// When the waiter last started to reserve slots, and the queue that it was in.
+    reserved: Option<(Time, QueueId)>,
+}
+
+impl PassedOver {
+    pub fn has_happened(&self) -> bool {
+        self.has_happened
+    }
+
+    pub fn on_leave(&mut self, queue: QueueId, table: &QueueTable) {
+        self.left.retain(|(other, _)| *other != queue);
+        self.left.push((queue, table[queue].served().count));
+        self.last_left_has_slots = table[queue].bucket().has_slots();
+    }
+
+    pub fn on_join(&mut self, queue: QueueId, served: &ServedWaiters, rank: Rank) {
+        if let Some(&(_, count)) = self.left.iter().find(|(other, _)| *other == queue) {
+            let went_to_earlier = served.count > count && served.last.is_some_and(|it| it < rank);
+            self.has_happened |= !went_to_earlier;
+        }
+    }
+
+    /// Starts to reserve slots for a waiter at the front of `queue`, if it may. `due` is unknown while
+    /// it lacks a slot. Returns when that reservation ends, and when to call this again.
+    pub fn reserve_slots(
+        &mut self,
+        queue: QueueId,
+        due: Option<Time>,
+        table: &mut QueueTable,
+        now: Time,
+    ) -> (Time, Time) {
+        let started = self.reserved.map(|(start, _)| start);
+        let until = started.map_or(Time::ZERO, |start| start + MAX_SLOT_RESERVATION);
+        // A reservation that ends when the tokens come is far more likely to succeed than one that
+        // waits for a release, so a waiter that alternates between the two saves its time for that.
+        if !self.has_happened || until > now || (due.is_none() && !self.last_left_has_slots) {
+            return (until, Time::NEVER);
+        }
+        let served = table[queue].served_mut();
+        let period = MAX_SLOT_RESERVATION * PERIODS_BETWEEN;
+        let allowed =
+            (started.map_or(Time::ZERO, |start| start + period)).max(served.next_slot_reservation);
+        let start = due.map_or(now, |due| due.saturating_sub(LEAD).max(now));
+        if start < allowed {
+            return (until, Time::NEVER);
+        } else if start > now {
+            return (until, start);
+        }
+        self.reserved = Some((now, queue));
+        served.next_slot_reservation = now + period;
+        (now + MAX_SLOT_RESERVATION, Time::NEVER)
+    }
+
+    /// Charges the queue only for the time that the waiter's reservation has lasted.
+    pub fn on_granted(&self, table: &mut QueueTable, now: Time) {
+        if let Some((start, queue)) = self.reserved
+            && now < start + MAX_SLOT_RESERVATION
+        {
+            table[queue].served_mut().next_slot_reservation =
+                start + now.since(start) * PERIODS_BETWEEN;
+        }
+    }
+}

@@ -1,0 +1,41 @@
+//! Describes a key's state in a response.
+
+use crate::{
+    limit::Summary,
+    proto,
+    store::{Key, Reading},
+    wire::duration,
+};
+
+/// An unlimited key has no reading.
+#[inline(always)]
+pub fn bucket_state(key: Key, reading: Option<&Reading>) -> proto::BucketState {
+    let key = key.into_string();
+    let Some(reading) = reading else {
+        return proto::BucketState {
+            key,
+            ..Default::default()
+        };
+    };
+    let (state, refused) = (&reading.state, reading.refused());
+    let paused_for = (state.is_paused()).then(|| duration::encode(state.pause_left()));
+    let describe = |key, summary: Summary, exceeded, parts| proto::BucketState {
+        key,
+        remaining: Some(summary.remaining),
+        limit: Some(proto::Limit {
+            rate: summary.rate.map_or(0.0, |rate| rate.tokens),
+            per: summary.rate.map(|rate| duration::encode(rate.per)),
+            capacity: Some(summary.capacity),
+        }),
+        full_after: Some(duration::encode(summary.full_after)),
+        exceeded,
+        paused_for,
+        limit_spec: summary.text.into(),
+        parts,
+    };
+    let parts = state.parts(refused).map_or_else(Vec::new, |parts| {
+        let part = |(summary, lacks)| describe(key.clone(), summary, lacks, Vec::new());
+        parts.map(part).collect()
+    });
+    describe(key, state.summary(refused), reading.insufficient, parts)
+}
