@@ -198,7 +198,7 @@ async fn b6_a_new_configuration_reaches_waiters_and_idle_buckets_at_once() {
         &engine,
         &keys
             .into_iter()
-            .zip(modes)
+            .zip(modes.clone())
             .chain([("idle", modes[0].clone())])
             .collect::<Vec<_>>(),
     );
