@@ -1,4 +1,5 @@
-//! Takes tokens from shared buckets, first without waiting and then by waiting in line.
+//! Takes tokens from shared buckets, first without waiting and then by waiting in line, and
+//! holds a slot of a concurrency limit.
 //!
 //! With `paceline serve` running: `cargo run --example caller`.
 
@@ -7,13 +8,13 @@ use std::{env, time::Duration};
 use paceline::client::{Claim, Client, Error, Limit};
 
 #[tokio::main]
-async fn main() -> Result<(), Error> {
+async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let address = env::var("PACELINE_SERVER").unwrap_or("127.0.0.1:50051".into());
     let token = env::var("PACELINE_TOKEN").unwrap_or_default();
     let client = Client::builder(address).token(token).connect().await?;
 
     // The claim's own limit applies unless the server's configuration has one for the key.
-    let login = Claim::new("login/42").limit(Limit::per_hour(3).capacity(3));
+    let login = Claim::new("login/42").limit_spec("3/hour sliding".parse()?);
     for _ in 0..4 {
         let decision = client.try_consume(&login).await?;
         if decision.allowed {
@@ -26,7 +27,7 @@ async fn main() -> Result<(), Error> {
         }
     }
 
-    // The default capacity is 1, so calls are spaced evenly.
+    // A token bucket's default capacity is 1, so calls are spaced evenly.
     let host = Claim::new("host/example.com").limit(Limit::per_second(5));
     for _ in 0..3 {
         match client
@@ -36,8 +37,17 @@ async fn main() -> Result<(), Error> {
         {
             Ok(grant) => println!("turn came after {:.0?}", grant.waited),
             Err(Error::RateLimited { retry_after, .. }) => println!("no turn for {retry_after:?}"),
-            Err(error) => return Err(error),
+            Err(error) => return Err(error.into()),
         }
     }
+
+    // A slot is held for as long as its lease, which is renewed in the background.
+    let exports = Claim::new("exports").limit_spec("2 concurrent".parse()?);
+    let (grant, lease) = client.acquire(exports).leased().await?;
+    println!(
+        "exporting, with {} more slot free",
+        grant.buckets[0].remaining
+    );
+    lease.release().await?;
     Ok(())
 }

@@ -32,7 +32,10 @@ impl Failure {
         let hint = match error.reason() {
             Some(Reason::NoLimit) => " (send one with --rate)",
             Some(Reason::ExceedsCapacity) => {
-                " (--capacity sets it, unless the server's configuration does)"
+                " (--capacity sets it, or the count in --rate, unless the server's configuration does)"
+            }
+            Some(Reason::LeaseRequired) => {
+                " (a slot is held while a command runs: use `paceline acquire KEY -- COMMAND`, with --max-wait 0 not to wait)"
             }
             _ => "",
         };
@@ -68,7 +71,8 @@ impl Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let code = match (&error, error.reason()) {
-            (Error::Config { .. }, _) | (_, Some(Reason::InvalidRequest)) => USAGE,
+            (Error::Config { .. }, _)
+            | (_, Some(Reason::InvalidRequest | Reason::LeaseRequired)) => USAGE,
             (_, Some(Reason::RateLimited | Reason::TooManyErrors)) => REFUSED,
             _ => CALL_FAILED,
         };

@@ -8,6 +8,7 @@ mod completions;
 mod connection_flags;
 mod escape;
 mod exit;
+mod leased_command;
 mod limit_flags;
 mod logging;
 mod map;
@@ -41,7 +42,7 @@ enum Command {
     Check(check::Args),
     /// Take tokens if they are available now, without waiting
     Try(try_acquire::TryArgs),
-    /// Wait in line for tokens
+    /// Wait in line for tokens, and optionally run a command while holding them
     Acquire(try_acquire::AcquireArgs),
     /// Serve a handler by running a command for each task
     Worker(worker::Args),

@@ -152,20 +152,23 @@ impl fmt::Display for Part {
 }
 
 impl CalendarUnit {
-    /// Returns the unit that a rate's period stands for. A month and a year have the average
-    /// lengths that `Rate` gives them.
+    /// Returns the period that a `Rate` has for this unit. For a month or a year it is an average.
+    pub fn usual_length(self) -> Duration {
+        Duration::from_secs(match self {
+            Self::Second => 1,
+            Self::Minute => 60,
+            Self::Hour => 3600,
+            Self::Day => 86_400,
+            Self::Week => 604_800,
+            Self::Month => 2_630_016,
+            Self::Year => 31_557_600,
+        })
+    }
+
     fn of(per: Duration) -> Option<Self> {
-        let unit = match per.as_secs() {
-            1 => Self::Second,
-            60 => Self::Minute,
-            3600 => Self::Hour,
-            86_400 => Self::Day,
-            604_800 => Self::Week,
-            2_630_016 => Self::Month,
-            31_557_600 => Self::Year,
-            _ => return None,
-        };
-        (per.subsec_nanos() == 0).then_some(unit)
+        use CalendarUnit::*;
+        let mut units = [Second, Minute, Hour, Day, Week, Month, Year].into_iter();
+        units.find(|unit| unit.usual_length() == per)
     }
 }
 

@@ -18,10 +18,11 @@ use super::{
     common_flags::{CommonFlags, parse_run_duration},
     failures::{limit_overridden, propagate_panic, wrong_answer},
     keys::KeyFlags,
+    limits::Limits,
 };
 use crate::{
     cli::exit::Failure,
-    client::{Claim, Error, Limit},
+    client::{BucketState, Error},
 };
 
 /// A bucket may grant this many extra seconds of refill, to make up for a late timer (B2 in docs/rules.md).
@@ -32,9 +33,9 @@ pub struct Args {
     /// How long to run. The first tenth is a warm-up, and is not measured
     #[arg(long, value_name = "D", default_value = "5s", value_parser = parse_run_duration)]
     duration: Duration,
-    /// The bucket's rate. Its capacity is 1
+    /// The key's limit, of any kind but `concurrent`
     #[arg(long, value_name = "R", default_value = "5000")]
-    rate: Limit,
+    rate: Limits,
     /// The number of concurrent callers. Each calls Acquire again as soon as it gets a token
     #[arg(long, value_name = "N", default_value = "256", value_parser = value_parser!(u32).range(1..=1_000_000))]
     waiters: u32,
@@ -46,9 +47,15 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<(), Failure> {
     let clients = args.common.connect().await?;
-    let claim = Claim::new(args.key_flags.keys(1).for_claim(0)).limit(args.rate);
+    let claim = args.key_flags.keys(1, args.rate.clone()).claim(0);
     let read = clients[0].try_consume(claim.clone().tokens(0)).await?;
-    if let Some(bucket) = (read.buckets.iter()).find(|bucket| bucket.limit != Some(args.rate)) {
+    let has_limits = |bucket: &BucketState| match (args.rate.spec.as_bucket(), &bucket.limit_spec) {
+        (None, Some(spec)) => args
+            .rate
+            .could_report(bucket.limit.map(|limit| limit.capacity), spec),
+        (limit, _) => limit.is_some() && limit == bucket.limit,
+    };
+    if let Some(bucket) = read.buckets.iter().find(|bucket| !has_limits(bucket)) {
         return Err(limit_overridden(&bucket.key));
     }
     let (start, granted) = (Instant::now(), Arc::new(AtomicU64::new(0)));
@@ -73,8 +80,9 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let (warmup_grants, warmup_seconds) = count_after(args.duration / 10).await?;
     let (total_grants, total_seconds) = count_after(args.duration * 9 / 10).await?;
 
-    let rate = args.rate.rate / args.rate.per.as_secs_f64();
-    if total_grants > 1.0 + rate * (total_seconds + TIMER_SLACK_SECONDS) {
+    let rate = args.rate.rate();
+    let span = Duration::from_secs_f64(total_seconds + TIMER_SLACK_SECONDS);
+    if total_grants > args.rate.max_grants(span) {
         return Err(wrong_answer(format!(
             "{total_grants} grants in {total_seconds:.3} s, at {rate} a second"
         )));

@@ -20,12 +20,13 @@ use super::{
     failures::{limit_overridden, propagate_panic, wrong_answer},
     keys::{KeyFlags, Keys},
     latency::Latencies,
+    limits::{INEXHAUSTIBLE, Limits},
 };
 use crate::{
     cli::exit::Failure,
-    client::{Client, Limit},
+    client::Client,
     proto::{self, batch_answer::Outcome, paceline_client::PacelineClient},
-    wire::sizes::MAX_BATCH_REQUESTS,
+    wire::{headers::tokens_left, sizes::MAX_BATCH_REQUESTS, syntax::Rate},
 };
 
 #[derive(clap::Args)]
@@ -39,7 +40,7 @@ pub struct Args {
     /// Send calls at this rate, and measure latency from each call's scheduled time, to within 2 ms
     /// [default: as fast as the server responds]
     #[arg(long, value_name = "R")]
-    pace: Option<Limit>,
+    pace: Option<Rate>,
     /// The maximum number of concurrent calls
     #[arg(long, value_name = "N", default_value = "256", value_parser = value_parser!(u32).range(1..=100_000))]
     in_flight: u32,
@@ -49,6 +50,9 @@ pub struct Args {
     /// The number of keys to spread the decisions over
     #[arg(long, value_name = "N", default_value = "1", value_parser = value_parser!(u64).range(1..=Keys::MAX_COUNT))]
     keys: u64,
+    /// Each key's limit, of any kind but `concurrent`. It must be high enough to allow every call
+    #[arg(long, value_name = "R", default_value = INEXHAUSTIBLE)]
+    rate: Limits,
     #[command(flatten)]
     key_flags: KeyFlags,
     #[command(flatten)]
@@ -67,7 +71,7 @@ struct Run {
 pub async fn run(args: Args) -> Result<(), Failure> {
     let clients = args.common.connect().await?;
     let run = Arc::new(Run {
-        keys: args.key_flags.keys(args.keys),
+        keys: args.key_flags.keys(args.keys, args.rate.clone()),
         args,
         start: Instant::now(),
         next_call: AtomicU64::new(0),
@@ -107,8 +111,8 @@ impl Run {
         // work out how many claims each key received.
         while Instant::now() < end {
             let call = self.next_call.fetch_add(1, Relaxed);
-            let due_time = |pace: Limit| {
-                let seconds = call as f64 * pace.per.as_secs_f64() / pace.rate;
+            let due_time = |pace: Rate| {
+                let seconds = call as f64 * pace.per.as_secs_f64() / pace.tokens;
                 self.start + Duration::from_secs_f64(seconds.min(args.duration.as_secs_f64() + 1.0))
             };
             let due = args.pace.map(due_time);
@@ -122,12 +126,12 @@ impl Run {
             let failed = |status| client.error(status);
             if args.batch.is_none() {
                 let response = stub.try_consume(self.request(call)).await;
-                check_response(response.map_err(failed)?.get_ref())?;
+                check_response(response.map_err(failed)?.get_ref(), &args.rate)?;
             } else {
                 let requests = (call * size..(call + 1) * size).map(|n| self.request(n));
                 let requests = requests.collect();
                 let batch = stub.batch_try_consume(proto::BatchTryConsumeRequest { requests });
-                check_batch(batch.await.map_err(failed)?.get_ref(), size)?;
+                check_batch(batch.await.map_err(failed)?.get_ref(), size, &args.rate)?;
             }
             self.latencies.lock().record(sent.elapsed());
             self.answered.fetch_add(size, Relaxed);
@@ -136,9 +140,11 @@ impl Run {
     }
 
     fn request(&self, number: u64) -> proto::TryConsumeRequest {
+        let (limit, limit_spec) = self.args.rate.spec.encode();
         let claim = proto::Claim {
             key: self.keys.for_claim(number),
-            limit: Some(Keys::limit().encode()),
+            limit,
+            limit_spec,
             ..Default::default()
         };
         proto::TryConsumeRequest {
@@ -149,16 +155,29 @@ impl Run {
     }
 }
 
-fn check_response(response: &proto::TryConsumeResponse) -> Result<(), Failure> {
-    let inline_limit = Some(Keys::limit().encode());
+fn check_response(response: &proto::TryConsumeResponse, limits: &Limits) -> Result<(), Failure> {
+    let has_limits = |bucket: &proto::BucketState| {
+        limits.could_report(
+            bucket.limit.and_then(|limit| limit.capacity),
+            &bucket.limit_spec,
+        )
+    };
     match &response.buckets[..] {
-        [bucket] if bucket.limit != inline_limit => Err(limit_overridden(&bucket.key)),
+        [bucket] if !has_limits(bucket) => Err(limit_overridden(&bucket.key)),
         [_] if response.allowed() => Ok(()),
+        [bucket] if tokens_left(bucket) == 0 => Err(Failure::usage(format!(
+            "{:?} ran out of tokens: pass a higher --rate, such as '1e11/hour sliding'",
+            bucket.key
+        ))),
         _ => Err(wrong_answer(format!("{response:?}"))),
     }
 }
 
-fn check_batch(batch: &proto::BatchTryConsumeResponse, size: u64) -> Result<(), Failure> {
+fn check_batch(
+    batch: &proto::BatchTryConsumeResponse,
+    size: u64,
+    limits: &Limits,
+) -> Result<(), Failure> {
     if batch.answers.len() as u64 != size {
         return Err(wrong_answer(format!(
             "a batch of {size} requests got {} answers",
@@ -169,7 +188,7 @@ fn check_batch(batch: &proto::BatchTryConsumeResponse, size: u64) -> Result<(), 
         .answers
         .iter()
         .try_for_each(|answer| match &answer.outcome {
-            Some(Outcome::Response(response)) => check_response(response),
+            Some(Outcome::Response(response)) => check_response(response, limits),
             Some(Outcome::Error(error)) => Err(Failure::call_failed(&error.message)),
             None => Err(wrong_answer("an answer in a batch is empty")),
         })

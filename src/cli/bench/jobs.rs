@@ -10,10 +10,11 @@ use super::{
     failures::{propagate_panic, wrong_answer},
     keys::{KeyFlags, Keys},
     latency::Latencies,
+    limits::{INEXHAUSTIBLE, Limits},
 };
 use crate::{
     cli::exit::Failure,
-    client::{Claim, Client, Error, Item, Worker},
+    client::{Client, Error, Item, Worker},
 };
 
 const HANDLER: &str = "bench";
@@ -39,6 +40,9 @@ pub struct MapArgs {
     /// Make each item claim a token from one of this many keys [default: no claims]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=Keys::MAX_COUNT))]
     keys: Option<u64>,
+    /// Each key's limit, of any kind but `concurrent`
+    #[arg(long, value_name = "R", default_value = INEXHAUSTIBLE, requires = "keys")]
+    rate: Limits,
     #[command(flatten)]
     key_flags: KeyFlags,
     #[command(flatten)]
@@ -99,7 +103,9 @@ pub async fn worker(args: WorkerArgs) -> Result<(), Failure> {
 
 pub async fn map(args: MapArgs) -> Result<(), Failure> {
     let clients = args.common.connect().await?;
-    let keys = args.keys.map(|count| Arc::new(args.key_flags.keys(count)));
+    let keys = args
+        .keys
+        .map(|count| Arc::new(args.key_flags.keys(count, args.rate.clone())));
     let load = async {
         let (start, mut jobs) = (Instant::now(), JoinSet::new());
         for (job, client) in (0..args.jobs).zip(clients.iter().cycle()) {
@@ -152,9 +158,7 @@ async fn run_echo_job(
     keys: Option<Arc<Keys>>,
 ) -> Result<u64, Failure> {
     let item = move |number| match &keys {
-        Some(keys) => {
-            Item::new(number).claim(Claim::new(keys.for_claim(number)).limit(Keys::limit()))
-        }
+        Some(keys) => Item::new(number).claim(keys.claim(number)),
         None => Item::new(number),
     };
     let job = client.job::<u64>(HANDLER).name(HANDLER);

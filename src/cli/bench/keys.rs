@@ -3,19 +3,18 @@
 use std::{
     ops::Range,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
-    time::Duration,
 };
 
 use futures_util::{TryStreamExt, stream::FuturesUnordered};
+use tokio::time::Instant;
 
-use super::failures::wrong_answer;
+use super::{failures::wrong_answer, limits::Limits};
 use crate::{
     cli::{exit::Failure, stop_signals::StopSignals},
-    client::{Adjustment, Claim, Client, Limit},
+    client::{Adjustment, BucketState, Claim, Client},
     wire::sizes::MAX_CLAIMS,
 };
 
-const CAPACITY: u64 = 100_000_000_000;
 /// Each pass over the keys steps through them by one of these primes. They are larger than any key
 /// count, so a pass visits every key exactly once. Only the first pass uses the first prime, so
 /// that later passes do not read the keys in the order in which they were stored.
@@ -34,16 +33,20 @@ pub struct Keys {
     /// The `--prefix`, followed by a random id for this run.
     prefix: String,
     count: u64,
+    limits: Limits,
+    created: Instant,
     /// The number of claims that have been assigned a key.
     claims_issued: AtomicU64,
 }
 
 impl KeyFlags {
-    pub fn keys(&self, count: u64) -> Keys {
+    pub fn keys(&self, count: u64, limits: Limits) -> Keys {
         let run_id: String = (0..4).map(|_| fastrand::alphanumeric()).collect();
         Keys {
             prefix: format!("{}{run_id}", self.prefix),
             count,
+            limits,
+            created: Instant::now(),
             claims_issued: AtomicU64::new(0),
         }
     }
@@ -53,9 +56,9 @@ impl Keys {
     /// Keys are numbered with six hexadecimal digits.
     pub const MAX_COUNT: u64 = 1 << 24;
 
-    /// Returns a limit that neither runs out nor refills by a whole token during a run.
-    pub fn limit() -> Limit {
-        Limit::new(1, Duration::from_secs(7200)).capacity(CAPACITY)
+    /// Returns the claim with this sequence number.
+    pub fn claim(&self, number: u64) -> Claim {
+        Claim::new(self.for_claim(number)).limit_spec(self.limits.spec.clone())
     }
 
     /// Returns the key for the claim with this sequence number.
@@ -106,25 +109,45 @@ impl Keys {
         let (passes, remainder) = (claims / self.count, claims % self.count);
         let check = async |positions: Range<u64>| {
             let key = |position| self.key(passes * self.count + position);
-            let read = |position| Claim::new(key(position)).tokens(0).limit(Self::limit());
+            let read = |position| {
+                Claim::new(key(position))
+                    .tokens(0)
+                    .limit_spec(self.limits.spec.clone())
+            };
             let reads: Vec<_> = positions.clone().map(read).collect();
             for (position, bucket) in positions.zip(client.try_consume(reads).await?.buckets) {
                 let taken = passes + u64::from(position < remainder);
-                let lost = CAPACITY as f64 - bucket.remaining.floor();
-                if lost != taken as f64 {
-                    let key = bucket.key;
-                    return Err(wrong_answer(format!(
-                        "{key:?} granted {taken}, but lost {lost}"
-                    )));
-                }
+                self.check_balance(&bucket, taken)?;
             }
             Ok(())
         };
         for_each_chunk(self.count.min(claims), check).await
     }
 
+    /// Checks that each limit lost the tokens that were taken, less any that may have returned.
+    fn check_balance(&self, bucket: &BucketState, taken: u64) -> Result<(), Failure> {
+        for (index, limit) in self.limits.parts.iter().enumerate() {
+            let state = bucket.parts.get(index).unwrap_or(bucket);
+            let lost = limit.capacity as f64 - state.remaining.floor();
+            let returned = limit
+                .max_refill(self.created.elapsed())
+                .floor()
+                .min(taken as f64);
+            if !(taken as f64 - returned..=taken as f64).contains(&lost) {
+                let key = &bucket.key;
+                return Err(wrong_answer(format!(
+                    "{key:?} granted {taken}, but lost {lost}"
+                )));
+            }
+        }
+        Ok(())
+    }
+
     async fn refund(&self, client: &Client) -> Result<(), Failure> {
-        let fill = |number| Adjustment::new(self.key(number), CAPACITY as i64).limit(Self::limit());
+        let capacities = self.limits.parts.iter().map(|part| part.capacity);
+        let tokens = capacities.max().unwrap_or_default() as i64;
+        let fill =
+            |number| Adjustment::new(self.key(number), tokens).limit_spec(self.limits.spec.clone());
         let refund = async |numbers: Range<u64>| {
             let refunds: Vec<_> = numbers.map(fill).collect();
             Ok(client.adjust(refunds).await.map(drop)?)

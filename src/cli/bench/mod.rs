@@ -7,6 +7,7 @@ mod failures;
 mod jobs;
 mod keys;
 mod latency;
+mod limits;
 mod measurements;
 
 use failures::propagate_panic;
@@ -18,6 +19,7 @@ use super::exit::Failure;
 Examples:
   paceline bench decisions --pace 20000 --duration 30s
   paceline bench decisions --batch 100 --keys 1000000
+  paceline bench decisions --rate '1e11/hour sliding'
   paceline bench map --items 1000000
 
 It uses keys under --prefix, with inline limits, and the handler `bench`. It refunds its tokens at

@@ -5,7 +5,7 @@ use std::{num::NonZeroU32, time::Duration};
 use crate::{
     bucket::parse_duration,
     cli::limit_flags::LimitFlags,
-    client::{Claim, Job, Payload, Retry},
+    client::{Claim, Job, LimitSpec, Payload, Retry},
 };
 
 #[derive(clap::Args)]
@@ -15,7 +15,7 @@ pub struct JobFlags {
     #[arg(long, value_name = "N")]
     concurrency: Option<u32>,
     #[command(flatten)]
-    limit: LimitFlags,
+    pub limit: LimitFlags,
     /// Take tokens (1 unless given) from this shared bucket for every attempt. May be repeated
     #[arg(long, value_name = "KEY[=TOKENS]", value_parser = parse_claim)]
     key: Vec<Claim>,
@@ -56,16 +56,16 @@ pub struct JobFlags {
 }
 
 impl JobFlags {
-    pub fn apply(self, mut job: Job<Payload>) -> Job<Payload> {
-        let limit = self.limit.limit();
+    /// `limits` are those of `self.limit`, which the caller checks before it touches any file.
+    pub fn apply(self, mut job: Job<Payload>, limits: Option<LimitSpec>) -> Job<Payload> {
         for claim in self.key {
-            job = job.claim(set(claim, limit, Claim::limit));
+            job = job.claim(set(claim, limits.clone(), Claim::limit_spec));
         }
         if self.attempts.is_some() || self.backoff.is_some() {
             let retry = self.attempts.map(u32::from).map(Retry::attempts);
             job = job.retry(set(retry.unwrap_or_default(), self.backoff, Retry::backoff));
         }
-        job = set(job, limit, Job::rate);
+        job = set(job, limits, Job::rate_spec);
         job = set(job, self.concurrency, Job::concurrency);
         job = set(job, self.task_timeout, Job::task_timeout);
         job = set(job, self.timeout, Job::timeout);

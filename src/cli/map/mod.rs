@@ -69,6 +69,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<(), Failure> {
+    let limits = args.job.limit.limits()?;
     let mut input = Input::open(args.file.as_deref())?;
     let client = args.connection.connect().await?;
     let output = args.output.open(&mut input)?;
@@ -89,7 +90,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         recorder: output.recorder,
         errors: errors.clone(),
     };
-    let job = args.job.apply(client.job(args.handler));
+    let job = args.job.apply(client.job(args.handler), limits);
     let mut was_disconnected = false;
     let results = job.map_stream(reader.start()).on_progress(|progress| {
         bar.show(progress);

@@ -19,8 +19,8 @@ fn the_caller_is_refused_once_and_then_waits_for_tokens() {
     let lines = lines("caller", &Server::start(&[]));
     let count = |start| lines.iter().filter(|line| line.starts_with(start)).count();
     assert_eq!(
-        ["login allowed", "login refused", "turn came"].map(count),
-        [3, 1, 3]
+        ["login allowed", "login refused", "turn came", "exporting"].map(count),
+        [3, 1, 3, 1]
     );
 }
 

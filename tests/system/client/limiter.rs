@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use paceline::{
     Reason,
-    client::{Adjustment, Claim, Client, Error, Limit},
+    client::{Adjustment, Claim, Client, Error, Limit, LimitSpec},
 };
 
 use super::{HOUR, closed_port, embedded};
@@ -29,6 +29,33 @@ async fn tokens_are_taken_and_refunded_and_a_bucket_is_paused() {
     assert!(client.pause(&claim, 2 * HOUR).await.unwrap() > HOUR);
     let read = client.try_consume(claim.tokens(0)).await.unwrap();
     assert!(read.buckets[0].paused_for.unwrap() > HOUR);
+}
+
+#[tokio::test]
+async fn each_of_several_limits_is_reported_and_follows_the_upstream() {
+    let (_server, client) = embedded().await;
+    let limits: LimitSpec = "100/day fixed; 10/hour sliding".parse().unwrap();
+    let claim = Claim::new("k").limit_spec(limits.clone());
+    let bucket = client.acquire(&claim).await.unwrap().buckets.remove(0);
+    assert_eq!(bucket.limit_spec.as_deref(), Some("10/hour sliding"));
+    assert_eq!(bucket.limit, Some(Limit::per_hour(10).capacity(10)));
+    assert_eq!(
+        Vec::from_iter(bucket.parts.iter().map(|part| part.remaining)),
+        [99.0, 9.0]
+    );
+
+    let report = Adjustment::new("k", 0).limit_spec(limits);
+    let shortest = client.adjust([report.clone().at_most(4)]).await.unwrap();
+    assert_eq!(shortest[0].parts[1].remaining, 4.0);
+    let fixed = client
+        .adjust([report.at_most(50).resets_after(2 * HOUR)])
+        .await
+        .unwrap();
+    let fixed = &fixed[0].parts[0];
+    assert!(fixed.remaining == 50.0 && (HOUR..=2 * HOUR).contains(&fixed.full_after));
+
+    client.pause(&claim, HOUR).await.unwrap();
+    assert!(!client.try_consume(&claim).await.unwrap().allowed);
 }
 
 #[tokio::test]

@@ -1,8 +1,11 @@
 //! The Rust client, against an embedded server and the real binary.
 
+mod batching;
 mod examples;
+mod leases;
 mod limiter;
 mod map;
+mod proxy;
 mod resending;
 mod restarts;
 mod worker;
@@ -10,7 +13,7 @@ mod worker;
 use std::{net::SocketAddr, path::Path, process::Command, sync::Once, time::Duration};
 
 use paceline::{
-    client::Client,
+    client::{Claim, Client},
     server::{Options, Server},
 };
 use tokio::net::TcpSocket;
@@ -24,6 +27,12 @@ pub async fn embedded() -> (Server, Client) {
     let server = Server::start(options).await.unwrap();
     let client = Client::from_channel(server.channel());
     (server, client)
+}
+
+/// Returns the whole tokens or free slots that the claim's key has.
+pub async fn remaining(client: &Client, claim: Claim) -> u64 {
+    let read = client.try_consume(claim.tokens(0)).await.unwrap();
+    read.buckets[0].remaining as u64
 }
 
 /// Returns an address that refuses connections. The port is reserved until the socket is dropped.

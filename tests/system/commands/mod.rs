@@ -4,6 +4,7 @@ mod access;
 mod check;
 mod help;
 mod input;
+mod leased_command;
 mod map;
 mod resume;
 mod terminal;

@@ -1,11 +1,11 @@
-//! The progress bar of `paceline map`, in a real terminal.
+//! The progress bar of `paceline map`, and the command of `paceline acquire`, in a real terminal.
 
 use std::{fs, process::Command};
 
 use tempfile::{TempDir, tempdir};
 
 use super::{demo_server, numbers};
-use crate::support::eventually;
+use crate::support::{eventually, signal};
 
 /// A private tmux server for one test. Its socket is in the temporary folder.
 struct Terminal(TempDir);
@@ -77,4 +77,38 @@ fn the_bar_shows_progress_and_is_replaced_by_the_summary() {
         3,
         "{screen}"
     );
+}
+
+#[test]
+#[ignore = "needs tmux"]
+fn a_command_under_a_lease_reads_the_terminal_and_is_not_sent_ctrl_c_again() {
+    let (server, terminal) = (demo_server(), Terminal(tempdir().unwrap()));
+    // `setsid` takes the command out of the terminal's reach, so any SIGINT is a forwarded one.
+    let inner = r#"read word; exec setsid sh -c 'trap "exit 9" INT; trap "exit 5" TERM; echo "$0 $PPID."; while sleep 0.05; do :; done' "got-$word""#;
+    let script = r#"trap : INT; "$0" acquire k --rate 1 --server "$1" -- sh -c "$2"; echo "exit $?"; read _"#;
+    let binary = env!("CARGO_BIN_EXE_paceline");
+    terminal.tmux(&[
+        "new-session",
+        "-d",
+        "sh",
+        "-c",
+        script,
+        binary,
+        &server.address,
+        inner,
+    ]);
+    terminal.tmux(&["send-keys", "hello", "Enter"]);
+    let screen = terminal.wait_for_screen(&["got-hello ", "."]);
+    let process_id = screen
+        .split_once("got-hello ")
+        .unwrap()
+        .1
+        .split_once('.')
+        .unwrap()
+        .0;
+
+    terminal.tmux(&["send-keys", "C-c"]);
+    terminal.wait_for_screen(&["^C"]);
+    signal(process_id.parse().unwrap(), "TERM");
+    assert!(terminal.wait_for_screen(&["exit "]).contains("exit 5"));
 }

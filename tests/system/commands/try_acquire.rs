@@ -56,6 +56,69 @@ fn exit_codes_distinguish_a_refusal_bad_usage_and_a_failed_call() {
 }
 
 #[test]
+fn rate_takes_every_kind_of_limit_and_capacity_only_a_token_bucket() {
+    let server = demo_server();
+    for (args, rate, code, message) in [
+        ("try a", "60 rph burst 20", 0, "19 of 20 left"),
+        ("try b --tokens 5", "5/hour sliding", 0, "0 of 5 left"),
+        ("acquire b --max-wait 1m", "5/hour sliding", 1, "refused"),
+        (
+            "acquire c",
+            "9/day fixed; 3/year calendar",
+            0,
+            "2 of 3 left",
+        ),
+        (
+            "map echo --key d",
+            "7/day fixed; 1 concurrent",
+            0,
+            "\"ok\":true",
+        ),
+        ("try d", "7/day fixed", 0, "4 of 7 left"),
+        ("try e", "5/day calendar Mars/Base", 2, "Mars/Base"),
+        ("try e", "5/day fixed burst 2", 2, "cannot have a burst"),
+        (
+            "try e --capacity 2",
+            "5/day fixed",
+            2,
+            "leave out --capacity",
+        ),
+        (
+            "map echo --capacity 2",
+            "8 concurrent",
+            2,
+            "leave out --capacity",
+        ),
+        (
+            "try e --capacity 2",
+            "5/day burst 3",
+            2,
+            "already has a burst",
+        ),
+        (
+            "try e --capacity 2",
+            "5/day; 1/second",
+            2,
+            "has several limits",
+        ),
+    ] {
+        let finished = run(
+            command(&server.address, args).args(["--rate", rate]),
+            "x\ny\n",
+        );
+        let text = if code < 2 {
+            &finished.stdout
+        } else {
+            &finished.stderr
+        };
+        assert!(
+            finished.code == code && text.contains(message),
+            "{args} {rate}: {finished:?}"
+        );
+    }
+}
+
+#[test]
 fn the_error_names_an_unreachable_server() {
     let (_port, address) = closed_port();
     for args in [

@@ -3,6 +3,7 @@
 mod example;
 mod grpc;
 mod http;
+mod slots;
 
 use crate::support::http::{Reply, request};
 

@@ -49,6 +49,36 @@ fn every_benchmark_passes_its_checks_and_refunds_its_tokens() {
 }
 
 #[test]
+fn the_benchmarks_take_windows_and_refuse_limits_that_they_cannot_measure() {
+    let server = Server::start(&[]);
+    let decisions = "decisions --duration 60 --calls 20 --keys 3";
+    for (load, rate, expected, message) in [
+        (decisions, "1e11/hour\tsliding", 0, ""),
+        (
+            decisions,
+            "1e9/day\tcalendar;1e6/10ms\tfixed;1e9/s\tburst\t1k",
+            0,
+            "",
+        ),
+        ("map --items 50 --keys 4", "1k/hour\tfixed", 0, ""),
+        (
+            "line --duration 0.3 --waiters 5",
+            "20/100ms\tsliding",
+            0,
+            "",
+        ),
+        (decisions, "2/hour\tfixed", 2, "pass a higher --rate"),
+        (decisions, "8\tconcurrent", 2, "take no leases"),
+    ] {
+        let (code, _, errors) = run(&server, &format!("bench {load} --rate {rate}"));
+        assert!(
+            code == expected && errors.contains(message),
+            "{rate}: {errors}"
+        );
+    }
+}
+
+#[test]
 fn a_server_that_does_not_enforce_the_limit_is_detected() {
     let folder = tempfile::tempdir().unwrap();
     let config = folder.path().join("config");

@@ -1,0 +1,67 @@
+//! Catches the signals that would end this process, and passes them on to the command.
+
+use std::{fs, future::pending, io, thread};
+
+use rustix::process::{Pid, Signal, kill_process};
+use signal_hook::{
+    consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2},
+    iterator::{SignalsInfo, exfiltrator::WithOrigin},
+    low_level::siginfo::Origin,
+};
+use tokio::sync::mpsc;
+
+/// Unlike tokio's signal streams, this knows who sent each signal.
+pub struct Signals(mpsc::Receiver<Origin>);
+
+impl Signals {
+    pub fn install() -> io::Result<Self> {
+        let mut caught = vec![SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2];
+        // Under `nohup`, SIGHUP is left ignored, so that the command inherits that.
+        caught.extend((!is_ignored(SIGHUP)).then_some(SIGHUP));
+        let mut signals = SignalsInfo::<WithOrigin>::new(caught)?;
+        let (sender, receiver) = mpsc::channel(1);
+        thread::Builder::new().spawn(move || {
+            _ = (signals.forever()).try_for_each(|origin| sender.blocking_send(origin));
+        })?;
+        Ok(Self(receiver))
+    }
+
+    /// Waits for a signal, and returns the exit code of a process that it ended.
+    pub async fn next_exit_code(&mut self) -> u8 {
+        exit_code(self.next().await.signal)
+    }
+
+    /// Waits for a signal, and makes sure that the command gets it once.
+    pub async fn forward_next(&mut self, process_id: Option<u32>) {
+        let origin = self.next().await;
+        // The terminal sends Ctrl-C and Ctrl-\ to the command too, and many programs take a second
+        // one as an order to skip their cleanup.
+        let is_from_terminal =
+            matches!(origin.signal, SIGINT | SIGQUIT) && origin.process.is_none();
+        if !is_from_terminal
+            && let Some(process) = process_id.and_then(|id| Pid::from_raw(id.try_into().ok()?))
+            && let Some(signal) = Signal::from_named_raw(origin.signal)
+        {
+            _ = kill_process(process, signal);
+        }
+    }
+
+    async fn next(&mut self) -> Origin {
+        match self.0.recv().await {
+            Some(origin) => origin,
+            None => pending().await,
+        }
+    }
+}
+
+pub fn exit_code(signal: i32) -> u8 {
+    (128 + signal).try_into().unwrap_or(u8::MAX)
+}
+
+/// Only Linux reports this without `unsafe` code. Elsewhere the answer is always false.
+fn is_ignored(signal: i32) -> bool {
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    (status.lines().find_map(|line| line.strip_prefix("SigIgn:")))
+        .and_then(|mask| u128::from_str_radix(mask.trim(), 16).ok())
+        .is_some_and(|mask| mask & (1 << (signal - 1)) != 0)
+}
