@@ -30,8 +30,10 @@ mod lease;
 mod operation;
 mod outcome;
 mod process_local;
+mod provider;
 mod runtime;
 mod session;
+mod verdict;
 
 #[cfg(panic = "abort")]
 compile_error!("a panic must reach Python as an exception: build with panic = \"unwind\"");
@@ -45,6 +47,9 @@ mod _native {
         connection::Connection, held_leases::release_all, lease::Lease, operation::Operation,
         outcome::Outcome,
     };
+
+    #[pymodule_export]
+    use crate::{provider::Signals, verdict::Verdict};
 
     #[cfg(debug_assertions)]
     #[pymodule_export]

@@ -2,6 +2,9 @@
 
 from pkgutil import extend_path
 
+from . import asgi as asgi
+from . import http as http
+from . import wsgi as wsgi
 from ._claims import Claim, RateLimit
 from ._client import AsyncClient, Client
 from ._errors import Error, RateLimited, Rejected, Unavailable
