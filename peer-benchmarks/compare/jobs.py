@@ -1,5 +1,6 @@
 """Measures no-op items against BullMQ, with the caller and the worker in separate processes."""
 
+import os
 import sys
 import time
 from collections.abc import Iterator
@@ -26,7 +27,7 @@ def from_python(server: Paceline) -> float:
 
 def from_the_examples(server: Paceline) -> float:
     """The rate includes Python's start-up, and an asyncio task and a line of JSON for each item."""
-    at = {"PACELINE_SERVER": server.address}
+    at = {"PACELINE_SERVER": server.address, "PYTHONPATH": os.environ["PACELINE_PACKAGE"]}
     with background(sys.executable, "examples/python/worker.py", port=0, **at):
         wait_until("the worker", lambda: server.metric("slots") > 0)
         lines, start = "a\n" * PYTHON_ITEMS, time.monotonic()

@@ -1,35 +1,27 @@
-"""The call to the provider. Replace this file to use a real one."""
+"""The openai SDK, paced by a quota that every process shares."""
 
 import os
-from dataclasses import dataclass
-from datetime import timedelta
 
-import aiohttp
+import httpx2
+from openai import OpenAI
+from paceline import Claim, Client
+from paceline.http import Quota
 
-from .quota import MAX_ANSWER_TOKENS
-
-URL = os.environ.get("LLM_URL") or "http://127.0.0.1:8400"
-
-
-@dataclass
-class Completion:
-    text: str
-    tokens: int
+# The provider allows 300 requests and 60,000 tokens in any window. The README explains the margin.
+WINDOW = os.environ.get("LLM_WINDOW") or "60"
+REQUESTS = Claim("llm/requests", f"290/{WINDOW}s sliding; 8 concurrent")
+TOKENS = Claim("llm/tokens", f"54000/{WINDOW}s sliding")
 
 
-@dataclass
-class Throttled:
-    retry_after: timedelta
+def connect(client: Client, priority: int = 0) -> OpenAI:
+    quota = Quota(client, requests=REQUESTS, tokens=TOKENS, priority=priority)
+    return OpenAI(
+        base_url=os.environ.get("OPENAI_BASE_URL") or "http://127.0.0.1:8400/v1",
+        api_key=os.environ.get("OPENAI_API_KEY") or "mock",
+        http_client=httpx2.Client(transport=quota.transport(httpx2.HTTPTransport())),
+    )
 
 
-async def complete(http: aiohttp.ClientSession, prompt: str) -> Completion | Throttled:
-    """Makes one request and never retries: a retry that paceline has not granted is unpaced."""
-    body = {"prompt": prompt, "max_tokens": MAX_ANSWER_TOKENS}
-    async with http.post(f"{URL}/complete", json=body) as response:
-        if response.status == 429:
-            # The header may also be missing, or be a date.
-            seconds = response.headers.get("Retry-After", "")
-            return Throttled(timedelta(seconds=int(seconds) if seconds.isdecimal() else 10))
-        response.raise_for_status()
-        answer = await response.json()
-        return Completion(answer["text"], answer["tokens"])
+def complete(openai: OpenAI, prompt: str) -> str:
+    model = os.environ.get("LLM_MODEL") or "mock"
+    return openai.responses.create(model=model, input=prompt, max_output_tokens=200).output_text

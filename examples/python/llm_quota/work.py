@@ -1,37 +1,17 @@
-"""A worker for the handler `complete`. It has no limiter: a task arrives with its tokens paid."""
+"""A worker for the handler `complete`. Start as many as you like: they share the quota."""
 
-import asyncio
-import logging
-from functools import partial
+from paceline import Client, Worker
 
-import aiohttp
-from paceline.v1 import paceline_pb2 as pb
+from . import llm
 
-from worker import serve
-
-from . import llm, quota
+client = Client()
+openai = llm.connect(client)
+worker = Worker(client, slots=4)
 
 
-async def complete(http: aiohttp.ClientSession, task: pb.Task) -> pb.TaskResult:
-    prompt = task.payload.text
-    # If this raises, the estimate stays spent: the provider may have counted the call.
-    answer = await llm.complete(http, prompt)
-    if isinstance(answer, llm.Throttled):
-        # This pauses both buckets for every caller. The item runs again, and loses no attempt.
-        error = pb.TaskError(
-            type="Throttled", retry_after=answer.retry_after, pause_keys=list(quota.LIMITS)
-        )
-        return pb.TaskResult(error=error)
-    return pb.TaskResult(
-        value=pb.Payload(text=answer.text), adjustments=[quota.adjustment(prompt, answer.tokens)]
-    )
+@worker.handler
+def complete(prompt: str) -> str:
+    return llm.complete(openai, prompt)
 
 
-async def main() -> None:
-    async with aiohttp.ClientSession() as http:
-        await serve({"complete": partial(complete, http)}, slots=quota.WORKER_SLOTS)
-
-
-if __name__ == "__main__":
-    logging.basicConfig(level=logging.INFO, format="%(message)s")
-    asyncio.run(main())
+worker.run()

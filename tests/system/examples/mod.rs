@@ -1,8 +1,6 @@
-//! Runs the examples and the deployment manifest against the real server.
-//! `scripts/install-tools` prepares the examples.
+//! Runs the Node examples and the deployment manifest against the real server.
+//! `scripts/install-tools` prepares the examples. The Python package's tests run the Python ones.
 
 mod deploy;
-mod fastapi;
-mod languages;
-mod llm_quota;
+mod node;
 mod program;

@@ -1,4 +1,4 @@
-//! Runs a Python or Node example as a child process.
+//! Runs a Node example as a child process.
 
 use std::{
     io::{BufRead, BufReader, Write},
@@ -12,38 +12,6 @@ use serde_json::Value;
 
 use crate::support::{Process, WAIT_TIMEOUT};
 
-#[derive(Clone, Copy)]
-pub enum Language {
-    Python,
-    Node,
-}
-
-impl Language {
-    /// Returns a command that runs the interpreter in the examples' folder, pointed at `server`.
-    pub fn command(self, server: &str) -> Command {
-        let (interpreter, folder) = match self {
-            Self::Python => ("python3", "examples/python"),
-            Self::Node => ("node", "examples/node"),
-        };
-        let mut command = Command::new(interpreter);
-        command
-            .current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(folder))
-            .env("PACELINE_SERVER", server)
-            .env_remove("PACELINE_TOKEN")
-            // Unbuffered output would hide a missing flush.
-            .env_remove("PYTHONUNBUFFERED");
-        command
-    }
-
-    pub fn run(self, server: &str, example: &str, args: &[&str]) -> Program {
-        let file = match self {
-            Self::Python => format!("{example}.py"),
-            Self::Node => format!("{example}.js"),
-        };
-        Program::spawn(self.command(server).arg(file).args(args))
-    }
-}
-
 /// A running example. Its stdout is read only as fast as the test asks for lines.
 pub struct Program {
     pub process: Process,
@@ -51,7 +19,15 @@ pub struct Program {
 }
 
 impl Program {
-    pub fn spawn(command: &mut Command) -> Self {
+    /// Starts an example in the examples' folder, pointed at `server`.
+    pub fn run(server: &str, example: &str, args: &[&str]) -> Self {
+        let mut command = Command::new("node");
+        command
+            .arg(format!("{example}.js"))
+            .args(args)
+            .current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("examples/node"))
+            .env("PACELINE_SERVER", server)
+            .env_remove("PACELINE_TOKEN");
         let mut process = Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
         let stdout = BufReader::new(process.child.stdout.take().unwrap());
         let (sender, lines) = mpsc::sync_channel(0);

@@ -1,4 +1,4 @@
-//! Runs the same tests on the Python and Node examples of a caller, a worker and a map.
+//! Runs the Node examples of a caller, a worker and a map.
 
 use std::{
     io::Write,
@@ -13,50 +13,20 @@ use std::{
 use paceline::client::{Claim, Limit};
 use tokio::net::TcpSocket;
 
-use super::program::{Language, Program, in_order};
+use super::program::{Program, in_order};
 use crate::{
     replicas::Replica,
     support::{Server, eventually, tcp_relay::TcpRelay, until},
 };
 
-macro_rules! in_each_language {
-    ($($test:ident,)*) => {
-        in_each_language!(python, Python, $($test)*);
-        in_each_language!(node, Node, $($test)*);
-    };
-    ($module:ident, $language:ident, $($test:ident)*) => {
-        mod $module {$(
-            #[test]
-            #[ignore = "needs Python and Node"]
-            fn $test() {
-                super::$test(super::Language::$language);
-            }
-        )*}
-    };
-}
-
-in_each_language!(
-    caller_is_allowed_then_refused_and_waits_its_turn,
-    waiter_moves_to_another_replica,
-    worker_serves_a_map_in_the_other_language,
-    large_results_do_not_end_the_stream,
-    failed_item_fails_alone,
-    map_stops_reading_while_its_output_is_not_read,
-    cancel_stops_the_task_and_frees_its_slot,
-    sigterm_lets_the_running_task_finish,
-    every_item_has_one_result_after_a_crash,
-    every_item_has_one_result_after_a_shutdown,
-    unreachable_server_is_reported_with_its_address,
-);
-
-fn worker(language: Language, server: &Server, slots: &str) -> Program {
-    let worker = language.run(&server.address, "worker", &[slots]);
+fn worker(server: &Server, slots: &str) -> Program {
+    let worker = Program::run(&server.address, "worker", &[slots]);
     worker.process.await_line("registered");
     worker
 }
 
-fn map(language: Language, server: &Server, handler: &str, input: &str) -> Program {
-    let mut map = language.run(&server.address, "map", &[handler]);
+fn map(server: &Server, handler: &str, input: &str) -> Program {
+    let mut map = Program::run(&server.address, "map", &[handler]);
     map.end_input(input);
     map
 }
@@ -70,9 +40,11 @@ fn assert_values(output: &[String], expected: &str) {
     }
 }
 
-fn caller_is_allowed_then_refused_and_waits_its_turn(language: Language) {
+#[test]
+#[ignore = "needs Node"]
+fn caller_is_allowed_then_refused_and_waits_its_turn() {
     let server = Server::start(&[]);
-    let lines = language.run(&server.address, "caller", &[]).finish(0);
+    let lines = Program::run(&server.address, "caller", &[]).finish(0);
     let allowed = [2, 1, 0].map(|left| format!("login allowed, {left} left"));
     assert_eq!(lines[..3], allowed);
     assert!(
@@ -83,8 +55,9 @@ fn caller_is_allowed_then_refused_and_waits_its_turn(language: Language) {
     assert_eq!(turns.count(), 3);
 }
 
-#[tokio::main(flavor = "current_thread")]
-async fn waiter_moves_to_another_replica(language: Language) {
+#[tokio::test]
+#[ignore = "needs Node"]
+async fn waiter_moves_to_another_replica() {
     let (old, new) = (Replica::start("memory", &[]).await, Server::start(&[]));
     let balancer = TcpRelay::start(&[&old.server.address]);
     let pause = async || {
@@ -95,7 +68,7 @@ async fn waiter_moves_to_another_replica(language: Language) {
             .unwrap();
     };
     pause().await;
-    let caller = language.run(&balancer.address, "caller", &[]);
+    let caller = Program::run(&balancer.address, "caller", &[]);
     // The pause is renewed until the caller waits, because it must end within the caller's max_wait.
     until("the caller to wait", async || {
         pause().await;
@@ -109,40 +82,44 @@ async fn waiter_moves_to_another_replica(language: Language) {
     assert_eq!(turns.count(), 3);
 }
 
-fn worker_serves_a_map_in_the_other_language(language: Language) {
-    let other = match language {
-        Language::Python => Language::Node,
-        Language::Node => Language::Python,
-    };
+#[test]
+#[ignore = "needs Node"]
+fn worker_serves_a_map_of_several_windows() {
     let server = Server::start(&[]);
-    let _worker = worker(language, &server, "256");
+    let _worker = worker(&server, "256");
     // This input fills several windows, which deadlocks a caller that writes it all before reading.
     let input: String = (0..20_000).map(|n| format!("\"é\" {n:0100}\n")).collect();
     let saved_on_windows = format!("\u{feff}{}", input.replace('\n', "\r\n\r\n"));
-    let output = map(other, &server, "upper", &saved_on_windows).finish(0);
+    let output = map(&server, "upper", &saved_on_windows).finish(0);
     assert_values(&output, &input.to_uppercase());
 }
 
-fn large_results_do_not_end_the_stream(language: Language) {
+#[test]
+#[ignore = "needs Node"]
+fn large_results_do_not_end_the_stream() {
     let server = Server::start(&[]);
-    let _worker = worker(language, &server, "16");
+    let _worker = worker(&server, "16");
     // This is more than the server accepts in one message.
     let input = format!("{}\n", "X".repeat(2 << 20)).repeat(10);
-    assert_values(&map(language, &server, "upper", &input).finish(0), &input);
+    assert_values(&map(&server, "upper", &input).finish(0), &input);
 }
 
-fn failed_item_fails_alone(language: Language) {
+#[test]
+#[ignore = "needs Node"]
+fn failed_item_fails_alone() {
     let server = Server::start(&[]);
-    let _worker = worker(language, &server, "1");
-    let results = in_order(&map(language, &server, "sleep", "soon\n0\n").finish(1));
+    let _worker = worker(&server, "1");
+    let results = in_order(&map(&server, "sleep", "soon\n0\n").finish(1));
     assert!(results[0]["error"].as_str().unwrap().contains("Error: "));
     assert_eq!(results[1]["value"], "0");
 }
 
-fn map_stops_reading_while_its_output_is_not_read(language: Language) {
+#[test]
+#[ignore = "needs Node"]
+fn map_stops_reading_while_its_output_is_not_read() {
     const LINES: usize = 200_000;
     let server = Server::start(&["--demo"]);
-    let mut map = language.run(&server.address, "map", &["echo"]);
+    let mut map = Program::run(&server.address, "map", &["echo"]);
     let mut stdin = map.process.child.stdin.take().unwrap();
     let written = Arc::new(AtomicUsize::new(0));
     let count = written.clone();
@@ -165,39 +142,47 @@ fn map_stops_reading_while_its_output_is_not_read(language: Language) {
     }
 }
 
-fn cancel_stops_the_task_and_frees_its_slot(language: Language) {
+#[test]
+#[ignore = "needs Node"]
+fn cancel_stops_the_task_and_frees_its_slot() {
     let server = Server::start(&[]);
-    let worker = worker(language, &server, "1");
-    let interrupted = map(language, &server, "sleep", "3600\n");
+    let worker = worker(&server, "1");
+    let interrupted = map(&server, "sleep", "3600\n");
     worker.process.await_line("sleeping");
     interrupted.process.signal("INT");
     worker.process.await_line("sleep cancelled");
-    assert_values(&map(language, &server, "upper", "a\n").finish(0), "A");
+    assert_values(&map(&server, "upper", "a\n").finish(0), "A");
 }
 
-fn sigterm_lets_the_running_task_finish(language: Language) {
+#[test]
+#[ignore = "needs Node"]
+fn sigterm_lets_the_running_task_finish() {
     let server = Server::start(&[]);
-    let worker = worker(language, &server, "1");
-    let map = map(language, &server, "sleep", "1\n");
+    let worker = worker(&server, "1");
+    let map = map(&server, "sleep", "1\n");
     worker.process.await_line("sleeping");
     worker.process.signal("TERM");
     assert_values(&map.finish(0), "1");
     worker.finish(0);
 }
 
-fn every_item_has_one_result_after_a_crash(language: Language) {
-    restart_in_the_middle(language, "KILL");
+#[test]
+#[ignore = "needs Node"]
+fn every_item_has_one_result_after_a_crash() {
+    restart_in_the_middle("KILL");
 }
 
 /// The server answers ABORTED for the items that it had read, and these must not be printed.
-fn every_item_has_one_result_after_a_shutdown(language: Language) {
-    restart_in_the_middle(language, "TERM");
+#[test]
+#[ignore = "needs Node"]
+fn every_item_has_one_result_after_a_shutdown() {
+    restart_in_the_middle("TERM");
 }
 
-fn restart_in_the_middle(language: Language, signal: &str) {
+fn restart_in_the_middle(signal: &str) {
     let mut server = Server::start(&[]);
-    let worker = worker(language, &server, "1");
-    let mut map = language.run(&server.address, "map", &["sleep"]);
+    let worker = worker(&server, "1");
+    let mut map = Program::run(&server.address, "map", &["sleep"]);
     // Each line spells zero seconds differently, so a result under the wrong index is detected.
     let quick = |range: std::ops::Range<u32>| range.map(|n| format!("0e{n}\n")).collect::<String>();
     let (before, during, after) = (
@@ -220,13 +205,15 @@ fn restart_in_the_middle(language: Language, signal: &str) {
     assert_values(&output, &[before, during, after].concat());
 }
 
-fn unreachable_server_is_reported_with_its_address(language: Language) {
+#[test]
+#[ignore = "needs Node"]
+fn unreachable_server_is_reported_with_its_address() {
     // The socket is bound, so that no other test gets the port, but it does not listen.
     let socket = TcpSocket::new_v4().unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
     let address = socket.local_addr().unwrap().to_string();
     for (example, args) in [("caller", &[][..]), ("map", &["echo"])] {
-        let program = language.run(&address, example, args);
+        let program = Program::run(&address, example, args);
         program
             .process
             .await_line(&format!("{address}: UNAVAILABLE"));
