@@ -1,4 +1,4 @@
-//! Notices a pattern that is meant for Envoy's descriptors, but is not escaped as their keys are.
+//! Notices a pattern that is meant for Envoy's descriptors, and whether it is escaped as their keys are.
 //!
 //! Other callers' keys can have any form, so this is a guess, and never more than a warning.
 
@@ -14,6 +14,11 @@ pub fn escaping_warning(pattern: &str) -> Option<String> {
         Quoted(pattern),
         Quoted(&escaped)
     ))
+}
+
+/// Returns true if the pattern starts like `DOMAIN/KEY=VALUE`.
+pub fn names_descriptors(pattern: &str) -> bool {
+    escape_values(pattern).is_some()
 }
 
 /// Returns `None` if the pattern does not look like a descriptor's key.

@@ -1,16 +1,13 @@
 //! Reads the `[[limits]]` tables.
 
 use hashbrown::HashMap;
-use toml::de::DeValue;
 
 use super::{
-    ConfigError, envoy_keys,
+    ConfigError, envoy_keys, rate,
     toml_fields::{Table, whole_number},
 };
 use crate::{
-    bucket::{Limit, Rate},
     fault::Quoted,
-    limit::Limits,
     limiter::{ConfiguredLimit, LimitMode, LimitOptions},
 };
 
@@ -38,6 +35,16 @@ pub fn read(
         if let Some(message) = envoy_keys::escaping_warning(pattern) {
             warnings.push(table.error("key", message).to_string());
         }
+        if matches!(&mode, LimitMode::Enforce(limits) | LimitMode::Shadow(limits) if limits.has_slots())
+            && (options.charge_always || envoy_keys::names_descriptors(pattern))
+        {
+            let message = format!(
+                "{} seems to be for Envoy, which cannot release a slot, so its calls skip the \
+                 concurrent limit: use one of Envoy's circuit breakers for that",
+                Quoted(pattern)
+            );
+            warnings.push(table.error("rate", message).to_string());
+        }
         if let Some(line) = lines.get(pattern) {
             let message = format!(
                 "the limit on line {line} has the key {} too, and wins: remove one of them",
@@ -61,8 +68,8 @@ fn mode(table: &Table<'_>) -> Result<LimitMode, ConfigError> {
     let is_set = |name| Ok(table.flag(name)? == Some(true));
     let shadow = is_set("shadow")?;
     let (name, mode) = match (is_set("unlimited")?, is_set("deny")?) {
-        (false, false) if shadow => return limit(table).map(LimitMode::Shadow),
-        (false, false) => return limit(table).map(LimitMode::Enforce),
+        (false, false) if shadow => return rate::read(table).map(LimitMode::Shadow),
+        (false, false) => return rate::read(table).map(LimitMode::Enforce),
         (true, false) => ("unlimited", LimitMode::Unlimited),
         (false, true) => ("deny", LimitMode::Deny),
         (true, true) => {
@@ -97,27 +104,4 @@ fn options(table: &Table<'_>) -> Result<LimitOptions, ConfigError> {
         charge_always: table.flag("charge_always")?.unwrap_or(false),
         max_buckets,
     })
-}
-
-fn limit(table: &Table<'_>) -> Result<Limits, ConfigError> {
-    let rate = table.field("rate", "10 or \"100/minute\"", |value| match value {
-        DeValue::String(text) => Some(text.to_string()),
-        DeValue::Float(number) => Some(number.as_str().into()),
-        other => whole_number(other).map(|number| number.to_string()),
-    })?;
-    let missing = "rate is missing: add rate = \"100/minute\", or unlimited = true, or deny = true";
-    let rate: Rate = rate
-        .ok_or_else(|| table.error("rate", missing))?
-        .parse()
-        .map_err(|error| table.error("rate", format!("rate {error}")))?;
-    let capacity = table.field("capacity", "20, a whole number above zero", |value| {
-        whole_number(value)?.try_into().ok()
-    })?;
-    Limit::new(rate, capacity.unwrap_or(1))
-        .map(Limits::Bucket)
-        .map_err(|error| {
-            let message = error.to_string();
-            let is_capacity = message.starts_with("capacity");
-            table.error(if is_capacity { "capacity" } else { "rate" }, message)
-        })
 }

@@ -4,6 +4,7 @@ mod clients;
 mod envoy_keys;
 mod error;
 mod limits;
+mod rate;
 mod sources;
 #[cfg(test)]
 mod tests;

@@ -77,6 +77,69 @@ fn errors_name_the_line_the_cause_and_the_fix() {
 }
 
 #[test]
+fn a_rate_is_the_notation_or_an_array_of_it() {
+    const SEVERAL: &str = "5/second; 1000/day calendar Asia/Tokyo; 8 concurrent";
+    for (fields, expected) in [
+        ("rate = '100 Req/Min SLIDING'", "100/minute sliding"),
+        ("rate = '100/minute burst 20'", "100/minute burst 20"),
+        ("rate = '500 rpm'\ncapacity = 20", "500/minute burst 20"),
+        ("rate = ['5/s']\ncapacity = 2", "5/second burst 2"),
+        ("rate = '5;1k/d calendar asia/tokyo;8 concurrent'", SEVERAL),
+        (
+            "rate = [5, '1k/d calendar Asia/Tokyo; 8 concurrent']",
+            SEVERAL,
+        ),
+    ] {
+        let limits = parse(&format!("{LIMIT}{fields}")).unwrap().limits;
+        let expected = LimitMode::Enforce(expected.parse().unwrap());
+        assert_eq!(limits[0].mode, expected, "{fields}");
+    }
+}
+
+#[test]
+fn an_error_in_a_rate_points_at_its_entry() {
+    let nine = String::from_iter((1..=9).map(|seconds| format!("'1/{seconds}s',\n")));
+    for (rest, expected) in [
+        ("[]", "3: rate is missing"),
+        ("[['1/s']]", "3: rate cannot be this array"),
+        ("'5/s slidng'", "3: rate \"5/s slidng\" is not a rate"),
+        ("[\n'1/s',\n'',\n]", "5: rate \"\" is not a rate"),
+        ("[\n'1/d calendar Mars',\n'1/s']", "4: rate \"Mars\" is not"),
+        ("['1/s',\n'2/s',\n'3/h']", "4: rate \"2/s\" has the same"),
+        (&format!("[\n{nine}]"), "12: rate \"1/9s\" is one limit too"),
+        (&format!("'{:600}'", "1/s"), "3: rate: the limits are 600"),
+        ("'5/s sliding'\ncapacity = 5", "4: capacity does not go"),
+        ("'8 concurrent'\ncapacity = 8", "4: capacity does not go"),
+        ("'5/s burst 2'\ncapacity = 2", "4: capacity does not go"),
+        ("['5/s', '9/h']\ncapacity = 2", "4: capacity does not go"),
+    ] {
+        let error = parse(&format!("{LIMIT}rate = {rest}\n")).unwrap_err();
+        assert!(error.to_string().contains(expected), "{rest:?}: {error}");
+    }
+}
+
+#[test]
+fn a_concurrent_limit_that_seems_to_be_for_envoy_gets_a_warning() {
+    for (fields, warns) in [
+        ("key = 'edge/user=*', rate = '8 concurrent'", true),
+        (
+            "key = '*/user=*', rate = '1; 8 concurrent', shadow = true",
+            true,
+        ),
+        (
+            "key = 'edge/*', rate = '8 concurrent', charge_always = true",
+            true,
+        ),
+        ("key = 'edge/user=*', rate = '8/s sliding'", false),
+        ("key = 'tenant/*', rate = '8 concurrent'", false),
+    ] {
+        let settings = parse(&format!("limits = [{{ {fields} }}]")).unwrap();
+        let warning = settings.warnings.concat();
+        assert_eq!(warning.contains("skip the concurrent"), warns, "{fields}");
+    }
+}
+
+#[test]
 fn the_first_of_two_limits_with_the_same_key_is_kept() {
     let settings = parse(&format!("{LIMIT}deny = true\n{LIMIT}rate = 1")).unwrap();
     let modes: Vec<_> = settings

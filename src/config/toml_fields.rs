@@ -89,6 +89,15 @@ impl<'a> Table<'a> {
         self.document.error(offset, message)
     }
 
+    /// Like [`Self::error`], but points at one entry if the field is an array.
+    pub fn entry_error(&self, name: &str, index: usize, message: impl Display) -> ConfigError {
+        let entries = (self.fields.get(name)).and_then(|value| value.get_ref().as_array());
+        match entries.and_then(|entries| entries.get(index)) {
+            Some(entry) => self.document.error(entry.span().start, message),
+            None => self.error(name, message),
+        }
+    }
+
     pub fn has(&self, name: &str) -> bool {
         self.fields.contains_key(name)
     }

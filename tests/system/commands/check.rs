@@ -62,6 +62,29 @@ fn a_key_that_is_not_escaped_for_envoy_gets_a_warning_with_the_escaped_key() {
 }
 
 #[test]
+fn each_kind_of_limit_is_printed_and_envoy_is_said_to_skip_slots() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("paceline.toml");
+    let config = "limits = [
+        { key = 'a', rate = '100/min burst 20' },
+        { key = 'b', rate = '30k/min sliding', shadow = true },
+        { key = 'c', rate = ['5k/h fixed', '9/d calendar asia/tokyo'], overridable = true },
+        { key = 'rl/d=*', rate = '5 rps; 8 concurrent' }]";
+    fs::write(&path, config).unwrap();
+    let warning = "toml:5: \"rl/d=*\" seems to be for Envoy";
+    let finished = run(paceline().arg("check").arg(path), "").expect(0, warning);
+    assert_eq!(
+        Vec::from_iter(finished.stdout.lines().skip(1).take(4)),
+        [
+            "a            100/minute, capacity 20",
+            "b            30000/minute sliding, shadow",
+            "c            5000/hour fixed; 9/day calendar Asia/Tokyo, overridable",
+            "rl/d=*       5/second; 8 concurrent",
+        ]
+    );
+}
+
+#[test]
 fn a_long_pattern_widens_its_column_to_at_most_60() {
     let long = "x".repeat(70);
     let lines = check(&[&long, "k"], &[]);
