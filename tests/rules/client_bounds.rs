@@ -1,7 +1,6 @@
 //! The bounds on one client's waiters, jobs and workers.
 
 use paceline::server::Config;
-use sha2::{Digest, Sha256};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Status, Streaming};
@@ -11,20 +10,11 @@ use crate::support::*;
 /// Starts a server whose clients `a` and `b` have their names as tokens. `a2` is another token of `a`.
 async fn start(bound: &str) -> TestServer {
     let table = |(name, token)| {
-        let digest = Sha256::digest(token).into_iter();
-        let digest: String = digest.map(|byte| format!("{byte:02x}")).collect();
         let scopes = "keys = ['*']\nsubmit = ['*']\nwork = ['*']";
-        format!("[[clients]]\nname = '{name}'\ntoken_sha256 = '{digest}'\n{scopes}\n{bound} = 2\n")
+        format!("{}{scopes}\n{bound} = 2\n", client_table(name, token))
     };
     let config = [("a", "a"), ("a", "a2"), ("b", "b")].map(table).concat();
     TestServer::start_with(|options| options.config = Some(Config::Text(config))).await
-}
-
-fn from<T>(token: &str, message: T) -> Request<T> {
-    let mut request = Request::new(message);
-    let header = format!("Bearer {token}").parse().unwrap();
-    request.metadata_mut().insert("authorization", header);
-    request
 }
 
 #[track_caller]

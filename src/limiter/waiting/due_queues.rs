@@ -7,7 +7,7 @@ use crate::{bucket::Time, timers::Timers};
 
 #[derive(Default)]
 pub struct DueQueues {
-    /// This may still list a queue that has closed since it was marked.
+    /// This may still list a queue that has closed or been examined since it was marked.
     dirty: VecDeque<QueueId>,
     timers: Timers<QueueId>,
     /// The index is the queue's id.
@@ -34,6 +34,12 @@ impl DueQueues {
         if !std::mem::replace(&mut self.states[id].is_dirty, true) {
             self.dirty.push_back(id);
         }
+    }
+
+    /// Like [`Self::mark_dirty`], but the queue is examined before those that are dirty already.
+    pub fn mark_dirty_first(&mut self, id: QueueId) {
+        self.states[id].is_dirty = true;
+        self.dirty.push_front(id);
     }
 
     /// Returns the next dirty queue, and resets it.

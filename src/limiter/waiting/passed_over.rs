@@ -3,7 +3,7 @@
 //! Nobody knows when a slot will be free, so a waiter normally reserves nothing while it lacks one,
 //! and reserves no slot while it waits for tokens. It can then lose whichever of the two came first,
 //! again and again. A waiter that has to return to a queue because a later caller took its place is
-//! *passed over*. It may reserve everything, but only for one second in any ten. The same bound holds
+//! *passed over* there. It may then reserve everything, but only for one second in any ten. The same bound holds
 //! for each queue, so that one tenant's many waiters cannot take turns at it.
 
 use std::time::Duration;
@@ -41,14 +41,15 @@ pub struct PassedOver {
     left: SmallVec<[(QueueId, u64); 1]>,
     /// The bucket of the queue that the waiter left last has a concurrency limit.
     last_left_has_slots: bool,
-    has_happened: bool,
+    /// The queues that the waiter has been passed over in.
+    queues: SmallVec<[QueueId; 1]>,
     /// When the waiter last started to reserve slots, and the queue that it was in.
     reserved: Option<(Time, QueueId)>,
 }
 
 impl PassedOver {
     pub fn has_happened(&self) -> bool {
-        self.has_happened
+        !self.queues.is_empty()
     }
 
     pub fn on_leave(&mut self, queue: QueueId, table: &QueueTable) {
@@ -60,39 +61,44 @@ impl PassedOver {
     pub fn on_join(&mut self, queue: QueueId, served: &ServedWaiters, rank: Rank) {
         if let Some(&(_, count)) = self.left.iter().find(|(other, _)| *other == queue) {
             let went_to_earlier = served.count > count && served.last.is_some_and(|it| it < rank);
-            self.has_happened |= !went_to_earlier;
+            if !went_to_earlier && !self.queues.contains(&queue) {
+                self.queues.push(queue);
+            }
         }
     }
 
-    /// Starts to reserve slots for a waiter at the front of `queue`, if it may. `due` is unknown while
-    /// it lacks a slot. Returns when that reservation ends, and when to call this again.
-    pub fn reserve_slots(
+    /// Returns when the waiter's latest reservation of slots ends.
+    pub fn slots_until(&self) -> Time {
+        (self.reserved).map_or(Time::ZERO, |(start, _)| start + MAX_SLOT_RESERVATION)
+    }
+
+    /// Starts to reserve slots for a waiter at the front of `queue`, if it may. `due` is unknown if it
+    /// waits for a slot there. Returns when to call this again.
+    pub fn try_reserve_slots(
         &mut self,
         queue: QueueId,
         due: Option<Time>,
         table: &mut QueueTable,
         now: Time,
-    ) -> (Time, Time) {
-        let started = self.reserved.map(|(start, _)| start);
-        let until = started.map_or(Time::ZERO, |start| start + MAX_SLOT_RESERVATION);
+    ) -> Time {
         // A reservation that ends when the tokens come is far more likely to succeed than one that
         // waits for a release, so a waiter that alternates between the two saves its time for that.
-        if !self.has_happened || until > now || (due.is_none() && !self.last_left_has_slots) {
-            return (until, Time::NEVER);
+        if !self.queues.contains(&queue) || (due.is_none() && !self.last_left_has_slots) {
+            return Time::NEVER;
         }
         let served = table[queue].served_mut();
         let period = MAX_SLOT_RESERVATION * PERIODS_BETWEEN;
-        let allowed =
-            (started.map_or(Time::ZERO, |start| start + period)).max(served.next_slot_reservation);
+        let allowed = (self.reserved.map_or(Time::ZERO, |(last, _)| last + period))
+            .max(served.next_slot_reservation);
         let start = due.map_or(now, |due| due.saturating_sub(LEAD).max(now));
         if start < allowed {
-            return (until, Time::NEVER);
+            return Time::NEVER;
         } else if start > now {
-            return (until, start);
+            return start;
         }
         self.reserved = Some((now, queue));
         served.next_slot_reservation = now + period;
-        (now + MAX_SLOT_RESERVATION, Time::NEVER)
+        Time::NEVER
     }
 
     /// Charges the queue only for the time that the waiter's reservation has lasted.

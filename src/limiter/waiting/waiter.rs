@@ -243,7 +243,11 @@ impl Waiter {
             },
         };
         (table[queue].waiters_mut()).insert(need.headroom, self.rank, entry);
-        table.due().mark_dirty(queue);
+        match self.passed_over.has_happened() {
+            // It must get to reserve what it has just left, before the next waiter there takes it.
+            true => table.due().mark_dirty_first(queue),
+            false => table.due().mark_dirty(queue),
+        }
     }
 
     /// Takes the waiter out of its queue and releases its local reservations. Returns its old state.
@@ -301,16 +305,19 @@ impl Waiter {
         table: &mut QueueTable,
         now: Time,
     ) -> Time {
-        let due = (!lacks_slots).then(|| now + wait);
+        let due = (wait < Duration::MAX).then(|| now + wait);
         let needs_other_slots = (self.needs.iter())
             .any(|need| need.queue != queue && table[need.queue].bucket().has_slots());
-        let (slots_until, try_again) = match needs_other_slots {
-            true => (self.passed_over).reserve_slots(queue, due, table, now),
-            false => (Time::ZERO, Time::NEVER),
+        let try_again = match needs_other_slots {
+            true => self.passed_over.try_reserve_slots(queue, due, table, now),
+            false => Time::NEVER,
         };
-        match due {
+        let slots_until = self.passed_over.slots_until();
+        match due.filter(|_| !lacks_slots) {
             Some(due) => self.reserve(due, slots_until, |_| Time::NEVER, table),
-            None if slots_until > now => self.reserve(now, slots_until, |_| slots_until, table),
+            None if slots_until > now => {
+                self.reserve(Time::ZERO, slots_until, |_| slots_until, table)
+            }
             None => self.release_reservations(table),
         }
         try_again.min(now + wait)

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use paceline::proto::*;
+use sha2::{Digest, Sha256};
 
 pub const MIB: usize = 1 << 20;
 
@@ -38,6 +39,30 @@ pub fn claim(key: &str, per_second: f64, capacity: u64) -> Claim {
 /// Returns a claim for one token, from a bucket that gains one every 1,000 seconds.
 pub fn slow_claim(key: &str, capacity: u64) -> Claim {
     claim(key, 0.001, capacity)
+}
+
+/// Returns a claim for one token, under limits in the notation.
+pub fn limited(key: &str, limit_spec: &str) -> Claim {
+    Claim {
+        key: key.into(),
+        limit_spec: limit_spec.into(),
+        ..Default::default()
+    }
+}
+
+/// Returns a request with a bearer token.
+pub fn from<T>(token: &str, message: T) -> tonic::Request<T> {
+    let mut request = tonic::Request::new(message);
+    let header = format!("Bearer {token}").parse().unwrap();
+    request.metadata_mut().insert("authorization", header);
+    request
+}
+
+/// Returns the start of a client's table in the configuration.
+pub fn client_table(name: &str, token: &str) -> String {
+    let digest = Sha256::digest(token).into_iter();
+    let digest: String = digest.map(|byte| format!("{byte:02x}")).collect();
+    format!("[[clients]]\nname = '{name}'\ntoken_sha256 = '{digest}'\n")
 }
 
 pub trait ClaimExt {

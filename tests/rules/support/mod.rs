@@ -2,6 +2,7 @@
 
 mod assertions;
 mod job;
+mod leases;
 mod messages;
 mod server;
 mod time;
@@ -9,6 +10,7 @@ mod worker;
 
 pub use assertions::{assert_paced, code_and_reason};
 pub use job::{Job, kinds_and_attempts};
+pub use leases::lease;
 pub use messages::*;
 pub use paceline::proto::*;
 pub use server::{TestServer, Waiter, failed_at, granted_at};

@@ -78,6 +78,7 @@ impl TestServer {
             key: claim.key.clone(),
             tokens,
             limit: claim.limit,
+            limit_spec: claim.limit_spec.clone(),
             ..Default::default()
         }];
         self.stub()
@@ -95,7 +96,7 @@ impl TestServer {
             key: claim.key.clone(),
             duration: ms(millis),
             limit: claim.limit,
-            ..Default::default()
+            limit_spec: claim.limit_spec.clone(),
         };
         as_ms(
             self.stub()
