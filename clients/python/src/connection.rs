@@ -38,7 +38,7 @@ impl Connection {
     /// Returns this process's session.
     pub fn session(&self, py: Python<'_>) -> PyResult<Arc<Session>> {
         let mut session = lock(&self.session);
-        let session = session.as_mut().ok_or_else(closed)?;
+        let session = session.as_mut().ok_or_else(errors::closed)?;
         if let Some(session) = session.get() {
             return Ok(session.clone());
         }
@@ -66,7 +66,9 @@ impl Connection {
         let call = call(session.clone());
         Operation::new(py, async move {
             let result = session.closed.run_until_cancelled(call).await;
-            result.ok_or_else(closed)?.map_err(errors::from_client)
+            result
+                .ok_or_else(errors::closed)?
+                .map_err(errors::from_client)
         })
     }
 }
@@ -213,8 +215,4 @@ fn with_ttl<Call>(call: Leased<Call>, ttl: Option<Duration>) -> Leased<Call> {
         Some(ttl) => call.ttl(ttl),
         None => call,
     }
-}
-
-fn closed() -> PyErr {
-    errors::unusable("the client is closed: create another")
 }

@@ -43,6 +43,10 @@ pub fn unusable(message: impl Into<String>) -> PyErr {
     Unusable::new_err((message.into(),))
 }
 
+pub fn closed() -> PyErr {
+    unusable("the client is closed: create another")
+}
+
 /// Converts a panic to an ordinary exception, which fails one call and not the whole program.
 pub fn from_panic(panic: &(dyn Any + Send)) -> PyErr {
     let text = (panic.downcast_ref::<&str>().copied())

@@ -26,6 +26,7 @@ mod completions;
 mod connection;
 mod errors;
 mod held_leases;
+mod jobs;
 mod lease;
 mod operation;
 mod outcome;
@@ -49,7 +50,11 @@ mod _native {
     };
 
     #[pymodule_export]
-    use crate::{provider::Signals, verdict::Verdict};
+    use crate::{
+        jobs::{LocalJob, RemoteJob, Worker},
+        provider::Signals,
+        verdict::Verdict,
+    };
 
     #[cfg(debug_assertions)]
     #[pymodule_export]

@@ -8,6 +8,20 @@ from . import wsgi as wsgi
 from ._claims import Claim, RateLimit
 from ._client import AsyncClient, Client
 from ._errors import Error, RateLimited, Rejected, Unavailable
+from ._maps.decorators import async_parallel, parallel
+from ._maps.errors import Permanent, TaskFailed, Throttled
+from ._maps.local import (
+    async_parallel_iter,
+    async_parallel_map,
+    async_parallel_starmap,
+    parallel_iter,
+    parallel_map,
+    parallel_starmap,
+)
+from ._maps.results import ItemResult, ParallelResult
+from ._maps.retry import Retry
+from ._maps.task import Task, current_task
+from ._maps.worker import Worker
 from ._native import VERSION as _VERSION
 from ._results import BucketState, Decision, Permit
 
@@ -22,9 +36,26 @@ __all__ = [
     "Client",
     "Decision",
     "Error",
+    "ItemResult",
+    "ParallelResult",
+    "Permanent",
     "Permit",
     "RateLimit",
     "RateLimited",
     "Rejected",
+    "Retry",
+    "Task",
+    "TaskFailed",
+    "Throttled",
     "Unavailable",
+    "Worker",
+    "async_parallel",
+    "async_parallel_iter",
+    "async_parallel_map",
+    "async_parallel_starmap",
+    "current_task",
+    "parallel",
+    "parallel_iter",
+    "parallel_map",
+    "parallel_starmap",
 ]

@@ -10,6 +10,7 @@ from . import _arguments, _bridge
 from ._arguments import INT32, INT64, Seconds, whole
 from ._claims import Claim, Limit, encode_limit
 from ._limit_decorator import Function, limited
+from ._maps.remote import AsyncRemoteMaps, RemoteMaps
 from ._native import Connection, Operation, Outcome
 from ._results import BucketState, Decision, PendingPermit, Permit, bucket_state
 
@@ -116,7 +117,7 @@ class _BaseClient:
         return self._connection.pause(key, seconds, encode_limit(limit))
 
 
-class Client(_BaseClient):
+class Client(_BaseClient, RemoteMaps):
     """A client whose calls block. Threads can share it, and it reconnects after a fork."""
 
     def try_consume(self, *claims: Claim | str, priority: int = 0) -> Decision:
@@ -166,7 +167,7 @@ class Client(_BaseClient):
         self.close()
 
 
-class AsyncClient(_BaseClient):
+class AsyncClient(_BaseClient, AsyncRemoteMaps):
     """`Client` for asyncio. Any number of event loops can use it, together or in turn."""
 
     async def try_consume(self, *claims: Claim | str, priority: int = 0) -> Decision:
