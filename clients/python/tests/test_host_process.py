@@ -104,9 +104,18 @@ def test_two_hundred_short_programs_exit_cleanly(python):
 
 
 def test_slots_are_released_at_exit(client, python):
+    # No finalizer runs for what a daemon thread holds.
     program = """
-        import paceline
-        permit = paceline.Client().acquire(paceline.Claim("slot", "1 concurrent"))
+        import threading, paceline
+        held = threading.Event()
+
+        def hold():
+            with paceline.Client().acquire(paceline.Claim("slot", "1 concurrent")):
+                held.set()
+                threading.Event().wait()
+
+        threading.Thread(target=hold, daemon=True).start()
+        held.wait()
     """
     assert output_of(python(program)) == ""
     client.acquire(SLOT, max_wait=10).release()
