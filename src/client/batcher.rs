@@ -7,18 +7,12 @@
 //! A batch is only an optimisation. When the server certainly did not decide a call in one, the
 //! caller sends it again alone, and so gets the outcome that it would have had without batching.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::{
     sync::{Semaphore, mpsc, oneshot},
-    time::timeout,
+    time::{Instant, timeout},
 };
 use tonic::{Code, Status};
 
@@ -43,6 +37,15 @@ const REQUESTS_IN_FLIGHT: usize = 2;
 /// A batch waits no longer than this for a request to end, so that neither a stalled request nor a
 /// long round trip delays other calls.
 const MAX_BATCH_DELAY: Duration = Duration::from_millis(1);
+/// A batch is answered when its slowest call is, so one stalled node of a Redis Cluster would delay
+/// the calls on every other. After a batch has taken this long, calls are sent alone for a while.
+/// It is half of the tower layer's default timeout, so that it passes before the callers give up.
+const SLOW_BATCH: Duration = Duration::from_millis(250);
+/// While a node is stalled, this leaves about one call in 40 in a batch.
+const PAUSE_AFTER_SLOW: Duration = Duration::from_secs(10);
+/// A server or proxy that does not serve batches is asked again after this long, as it may have
+/// been replaced.
+const PAUSE_AFTER_UNSUPPORTED: Duration = Duration::from_secs(600);
 
 type Decided = Result<(TryConsumeResponse, Lease), Error>;
 
@@ -53,8 +56,8 @@ pub(super) struct Batcher {
     in_flight: Semaphore,
     /// The newest batch. Its task closes the channel when it is ready to send.
     newest: Mutex<Option<(mpsc::UnboundedSender<Call>, BatchSize)>>,
-    /// Whether the server, or a proxy before it, does not serve BatchTryConsume.
-    is_unsupported: AtomicBool,
+    /// Until this time, every call is sent alone.
+    paused_until: Mutex<Option<Instant>>,
 }
 
 struct Call {
@@ -70,14 +73,14 @@ impl Batcher {
             leases,
             in_flight: Semaphore::new(REQUESTS_IN_FLIGHT),
             newest: Mutex::default(),
-            is_unsupported: AtomicBool::new(false),
+            paused_until: Mutex::default(),
         }
     }
 
     pub async fn try_consume(self: &Arc<Self>, request: &TryConsumeRequest) -> Decided {
         let permit = self.in_flight.try_acquire();
         if permit.is_err()
-            && !self.is_unsupported.load(Relaxed)
+            && !self.is_paused()
             && let Some(reply) = self.join_batch(request)
         {
             let stopped = |_| Status::unavailable("the client's runtime has stopped");
@@ -89,6 +92,17 @@ impl Batcher {
         let pending = self.leases.pending(&request.lease, &request.claims);
         let attempt = |_| async move { self.connection.stub().try_consume(request.clone()).await };
         settle(pending, self.connection.call(attempt).await)
+    }
+
+    fn is_paused(&self) -> bool {
+        self.paused_until
+            .lock()
+            .is_some_and(|end| Instant::now() < end)
+    }
+
+    fn pause(&self, duration: Duration) {
+        let mut end = self.paused_until.lock();
+        *end = (*end).max(Some(Instant::now() + duration));
     }
 
     /// Adds the call to the newest batch, or starts one. Returns `None` if it could do neither.
@@ -155,7 +169,15 @@ impl Batcher {
                 .batch_try_consume(batch.clone())
                 .await
         };
-        let answers = match self.connection.call(attempt).await {
+        let mut call = pin!(self.connection.call(attempt));
+        let response = match timeout(SLOW_BATCH, &mut call).await {
+            Ok(response) => response,
+            Err(_) => {
+                self.pause(PAUSE_AFTER_SLOW);
+                call.await
+            }
+        };
+        let answers = match response {
             Ok(response) if response.answers.len() == count => (response.answers.into_iter())
                 .map(|answer| self.read_answer(answer))
                 .collect(),
@@ -190,7 +212,7 @@ impl Batcher {
                 code: Code::Unimplemented | Code::PermissionDenied,
                 ..
             } => {
-                self.is_unsupported.store(true, Relaxed);
+                self.pause(PAUSE_AFTER_UNSUPPORTED);
                 None
             }
             Error::Rejected {

@@ -1,6 +1,6 @@
 //! Windows and concurrency limits behind the layer.
 
-use std::{convert::Infallible, future::pending, time::Duration};
+use std::{future::pending, time::Duration};
 
 use axum::{
     Router,
@@ -12,7 +12,7 @@ use http::{Request, Response};
 use paceline::client::{Claim, Client, OnFailure, RateLimitLayer};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
-use tower::{Layer, ServiceExt, service_fn};
+use tower::ServiceExt;
 
 use crate::{
     client::{embedded, remaining},
@@ -37,6 +37,10 @@ fn app() -> Router {
 async fn get(app: Router, path: &str) -> Response<Body> {
     let request = Request::get(path).body(Body::empty()).unwrap();
     with_timeout(app.oneshot(request)).await.unwrap()
+}
+
+async fn echo(body: Body) -> Body {
+    body
 }
 
 async fn free_slots(client: &Client) -> u64 {
@@ -82,13 +86,14 @@ async fn hold_slots_releases_when_the_body_ends_or_fails() {
         let (chunks, receiver) = mpsc::channel(2);
         // The stream travels in the request, and the app returns it as the response's body.
         let request = Request::new(Body::from_stream(ReceiverStream::new(receiver)));
-        let echo =
-            async |request: Request<Body>| Ok::<_, Infallible>(Response::new(request.into_body()));
-        let service = layer(&client, "1 concurrent")
-            .hold_slots()
-            .layer(service_fn(echo));
-        let response = service.oneshot(request).await.unwrap();
-        let mut body = Body::new(response.into_body()).into_data_stream();
+        let app = Router::new().route("/", routing::get(echo));
+        let app = app.layer(layer(&client, "1 concurrent").hold_slots());
+        let mut body = app
+            .oneshot(request)
+            .await
+            .unwrap()
+            .into_body()
+            .into_data_stream();
 
         chunks.send(Ok("first")).await.unwrap();
         assert_eq!(body.next().await.unwrap().unwrap(), "first");
