@@ -14,7 +14,7 @@ pub use balance::Bucket;
 pub use limit::{Limit, MAX_TOKENS};
 pub use packed::PackedBalance;
 pub use saved::Saved;
-pub use time::Time;
+pub use time::{Time, nanos};
 
 pub use crate::wire::{
     duration::MAX_DURATION,

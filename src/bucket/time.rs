@@ -28,6 +28,7 @@ impl Add<Duration> for Time {
     }
 }
 
-pub(super) fn nanos(span: Duration) -> u64 {
+/// Returns a duration in nanoseconds, up to 584 years.
+pub fn nanos(span: Duration) -> u64 {
     u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)
 }

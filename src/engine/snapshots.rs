@@ -1,6 +1,9 @@
 //! Saves and restores the memory store, for the state file.
 
-use std::io::{self, Read, Write};
+use std::{
+    io::{self, Read, Seek, Write},
+    time::Duration,
+};
 
 use super::{clock::Clock, limiter::Limiter, success_counts::SuccessCounts};
 use crate::store::{
@@ -41,8 +44,15 @@ impl<'a> Snapshots<'a> {
         self.store.changes()
     }
 
-    pub fn save(&self, sink: impl Write) -> io::Result<()> {
+    pub fn save(&self, sink: impl Write + Seek) -> io::Result<()> {
         state_file::write(sink, self.store, || self.clock.now(), Timestamp::now)
+    }
+
+    /// Returns how far the wall clock is behind the latest time that it has shown, even before a
+    /// restart.
+    pub fn wall_clock_lag(&self) -> Duration {
+        let wall = self.store.wall_clock().read(self.clock.now());
+        wall.latest() - wall.now()
     }
 
     /// Loads the saved buckets. It must be called before the server takes any call.

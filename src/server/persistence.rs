@@ -96,6 +96,15 @@ impl Saver {
             ),
             None => tracing::info!(?path, "starting a new state file"),
         }
+        let behind = snapshots.wall_clock_lag();
+        if behind.as_secs() > 0 {
+            tracing::warn!(
+                ?path,
+                ?behind,
+                "the clock is behind the state file's, so no calendar window ends until it catches up: \
+                 set the clock, or move the file away if the clock was wrong when it was saved"
+            );
+        }
         let mut saver = Self {
             path,
             file,

@@ -1,30 +1,42 @@
-//! The protobuf messages for a block of buckets that were saved at the same moment.
+//! The protobuf messages for a block of keys that were saved at the same moment.
 //!
 //! The field numbers are part of the file format, and must not change.
 
-use std::time::Duration;
+use std::{collections::VecDeque, time::Duration};
 
 use prost::Message;
 
+use super::stored_key::{StoredKey, StoredLease};
 use crate::{
-    bucket::{Bucket, Limit, Rate, Saved, Time},
-    limit::KeyState,
-    store::{KeyCopy, PatternId},
+    bucket::{Limit, Rate, Saved, Time},
+    limit::{Limits, Moment, Part},
+    store::{KeyCopy, PatternId, SavedLease},
+    wire::notation::MAX_PARTS,
 };
-
-/// Before a block adds a limit, it searches this many of its latest limits for an equal one to reuse.
-const RECENT_LIMITS: usize = 16;
 
 #[derive(Message)]
 pub struct Block {
-    /// How long after the file's timestamp these buckets were copied.
+    /// How long after the file's timestamp these keys were copied.
     #[prost(uint64, tag = "1")]
     pub nanos_after_stamp: u64,
     #[prost(message, repeated, tag = "2")]
     pub limits: Vec<StoredLimit>,
-    /// If a key appears more than once in the file, its last entry wins.
+    /// The keys that have one token bucket. If a key appears more than once in the file, here or in
+    /// `keys`, its last entry wins.
     #[prost(message, repeated, tag = "3")]
     pub buckets: Vec<StoredBucket>,
+    /// The latest time that the wall clock has shown, in seconds since 1970. Only the last block has
+    /// it. A reader that doesn't know this field has no calendar windows, and so doesn't need it.
+    #[prost(uint64, tag = "4")]
+    pub latest_wall_second: u64,
+    /// Limits in the notation. This and the next two fields need version 2.
+    #[prost(string, repeated, tag = "5")]
+    pub specs: Vec<String>,
+    #[prost(message, repeated, tag = "6")]
+    pub keys: Vec<StoredKey>,
+    /// A key's leases are in its own block, and in as many of the blocks before it as they need.
+    #[prost(message, repeated, tag = "7")]
+    pub leases: Vec<StoredLease>,
 }
 
 #[derive(PartialEq, Message)]
@@ -60,79 +72,78 @@ pub struct StoredBucket {
 }
 
 impl Block {
-    /// Builds a block of the buckets that are paused or not full, or returns `None` if there are none.
-    pub fn new(buckets: Vec<KeyCopy>, now: Time, after_stamp: Duration) -> Option<Self> {
-        let mut block = Self {
-            nanos_after_stamp: after_stamp.as_nanos() as u64,
-            ..Self::default()
-        };
-        for KeyCopy {
-            key,
-            state,
-            pattern,
-            ..
-        } in buckets
-        {
-            if let KeyState::Bucket(bucket) = state.at(now)
-                && !bucket.is_full_and_unpaused()
-            {
-                block.push(key, &bucket, pattern);
-            }
+    pub fn is_empty(&self) -> bool {
+        let entries = self.buckets.len() + self.keys.len() + self.leases.len();
+        entries == 0 && self.latest_wall_second == 0
+    }
+
+    /// Returns the keys as of `now`, which is `elapsed` after the block was saved, or `None` if any
+    /// stored value is invalid. `leases` holds those that have been read, and whose key has not.
+    pub fn into_keys(
+        self,
+        leases: &mut VecDeque<SavedLease>,
+        elapsed: Duration,
+        now: Moment,
+    ) -> Option<Vec<KeyCopy>> {
+        for stored in self.leases {
+            leases.push_back(stored.lease(elapsed)?);
         }
-        (!block.buckets.is_empty()).then_some(block)
-    }
-
-    /// Yields each bucket as of `now`, which is `elapsed` after the block was saved. It yields
-    /// `None` for a bucket whose stored values are invalid.
-    pub fn buckets(self, elapsed: Duration, now: Time) -> impl Iterator<Item = Option<KeyCopy>> {
         let limits: Vec<_> = self.limits.iter().map(StoredLimit::validate).collect();
-        self.buckets.into_iter().map(move |stored| {
-            let (limit, denominator, pattern) = (*limits.get(stored.limit as usize)?)?;
-            let saved = Saved {
-                whole: stored.whole,
-                numerator: stored.numerator,
-                denominator,
-                pause_left: Duration::from_nanos(stored.pause_nanos),
-            };
+        let specs: Vec<_> = self.specs.iter().map(|text| parse_spec(text)).collect();
+        let buckets = (self.buckets.into_iter()).map(|it| it.restore(&limits, elapsed, now.time));
+        let keys = self.keys.into_iter().map(|stored| {
+            let count = usize::try_from(stored.leases).ok()?;
+            let leases: Vec<_> =
+                (count <= leases.len()).then(|| leases.drain(..count).collect())?;
             Some(KeyCopy {
+                state: stored.state(&specs, &leases)?.restore(elapsed, now)?,
                 key: stored.key,
-                state: saved.restore(limit, elapsed, now)?.into(),
-                pattern,
-                leases: Vec::new(),
+                pattern: PatternId::from_bits(stored.pattern),
+                leases,
             })
-        })
-    }
-
-    fn push(&mut self, key: String, bucket: &Bucket, pattern: Option<PatternId>) {
-        let (saved, rate) = (bucket.save(), bucket.limit.rate());
-        let limit = self.limit_index(StoredLimit {
-            rate: rate.tokens,
-            per_nanos: rate.per.as_nanos() as u64,
-            capacity: bucket.limit.capacity(),
-            denominator: saved.denominator,
-            pattern: pattern.map_or(0, PatternId::bits),
         });
-        self.buckets.push(StoredBucket {
-            key,
-            limit: limit as u32,
-            whole: saved.whole,
-            numerator: saved.numerator,
-            pause_nanos: saved.pause_left.as_nanos() as u64,
-        });
+        buckets.chain(keys).collect()
     }
+}
 
-    fn limit_index(&mut self, limit: StoredLimit) -> usize {
-        let mut recent = (0..self.limits.len()).rev().take(RECENT_LIMITS);
-        let known = recent.find(|&position| self.limits[position] == limit);
-        known.unwrap_or_else(|| {
-            self.limits.push(limit);
-            self.limits.len() - 1
+/// Parses one limit at a time, because limits can be printed longer than the notation lets them be
+/// written. Restoring a key checks that no two of its limits have the same kind and period.
+fn parse_spec(text: &str) -> Option<Limits> {
+    let mut parts: Vec<Part> = Vec::new();
+    for written in text.split(';') {
+        parts.extend_from_slice(&written.parse::<Limits>().ok()?.parts());
+    }
+    (parts.len() <= MAX_PARTS).then(|| Limits::from_parts(parts))
+}
+
+/// A bucket's limit, the denominator of its balance, and its pattern.
+type ValidLimit = (Limit, u64, Option<PatternId>);
+
+impl StoredBucket {
+    fn restore(
+        self,
+        limits: &[Option<ValidLimit>],
+        elapsed: Duration,
+        now: Time,
+    ) -> Option<KeyCopy> {
+        let (limit, denominator, pattern) = (*limits.get(self.limit as usize)?)?;
+        let saved = Saved {
+            whole: self.whole,
+            numerator: self.numerator,
+            denominator,
+            pause_left: Duration::from_nanos(self.pause_nanos),
+        };
+        Some(KeyCopy {
+            key: self.key,
+            state: saved.restore(limit, elapsed, now)?.into(),
+            pattern,
+            leases: Vec::new(),
         })
     }
 }
 
 impl StoredLimit {
-    fn validate(&self) -> Option<(Limit, u64, Option<PatternId>)> {
+    fn validate(&self) -> Option<ValidLimit> {
         let rate = Rate {
             tokens: self.rate,
             per: Duration::from_nanos(self.per_nanos),

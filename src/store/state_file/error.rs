@@ -8,7 +8,7 @@ pub enum ReadError {
     #[error("is not a paceline state file: pass another path to --state-file")]
     NotAStateFile,
     #[error(
-        "has format version {found}, and this paceline reads only version {supported}: \
+        "has format version {found}, and this paceline reads only up to version {supported}: \
          run a newer paceline, or move the file away to start with full buckets"
     )]
     NewerVersion { found: u32, supported: u32 },

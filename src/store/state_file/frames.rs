@@ -4,8 +4,12 @@
 //! A frame is a length, a protobuf message, and the CRC-32 of the whole file up to that point,
 //! excluding earlier checksums. The checksum therefore also detects a missing, repeated or
 //! misplaced frame. All numbers are 32 bits, little-endian.
+//!
+//! A file has the oldest version that can hold its contents, so that an older server can open it if
+//! it would lose nothing. That is known only at the end, so the version is written last, and the
+//! checksums always count it as 1.
 
-use std::io::{self, Read, Write};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 
 use crc32fast::Hasher;
 use prost::Message;
@@ -13,22 +17,36 @@ use prost::Message;
 use super::error::ReadError;
 
 const MAGIC: &[u8] = b"paceline state\n";
-const VERSION: u32 = 1;
 /// This limit keeps a corrupt length from causing a huge allocation. A block of the longest keys is
 /// much smaller.
 const MAX_FRAME_BYTES: usize = 4 << 20;
+
+#[derive(Clone, Copy)]
+pub enum Version {
+    BucketsOnly = 1,
+    EveryKind = 2,
+}
+
+impl Version {
+    const LATEST: u32 = Self::EveryKind as u32;
+
+    fn bytes(self) -> [u8; 4] {
+        (self as u32).to_le_bytes()
+    }
+}
 
 pub struct FrameWriter<W> {
     sink: W,
     checksum: Hasher,
 }
 
-impl<W: Write> FrameWriter<W> {
+impl<W: Write + Seek> FrameWriter<W> {
+    /// The sink must be at its start.
     pub fn new(sink: W) -> io::Result<Self> {
         let checksum = Hasher::new();
         let mut writer = Self { sink, checksum };
         writer.write_checksummed(MAGIC)?;
-        writer.write_checksummed(&VERSION.to_le_bytes())?;
+        writer.write_checksummed(&Version::BucketsOnly.bytes())?;
         Ok(writer)
     }
 
@@ -40,8 +58,10 @@ impl<W: Write> FrameWriter<W> {
         (self.sink).write_all(&self.checksum.clone().finalize().to_le_bytes())
     }
 
-    pub fn finish(mut self) -> io::Result<()> {
+    pub fn finish(mut self, version: Version) -> io::Result<()> {
         self.write(&())?;
+        self.sink.seek(SeekFrom::Start(MAGIC.len() as u64))?;
+        self.sink.write_all(&version.bytes())?;
         self.sink.flush()
     }
 
@@ -67,12 +87,13 @@ impl<R: Read> FrameReader<R> {
         if !MAGIC.starts_with(&magic) {
             return Err(ReadError::NotAStateFile);
         }
-        match reader.read_checksummed_u32()? {
-            VERSION => Ok(reader),
+        reader.checksum.update(&Version::BucketsOnly.bytes());
+        match reader.read_u32()? {
+            1..=Version::LATEST => Ok(reader),
             0 => Err(ReadError::Damaged("it has no version")),
             found => Err(ReadError::NewerVersion {
                 found,
-                supported: VERSION,
+                supported: Version::LATEST,
             }),
         }
     }

@@ -1,11 +1,15 @@
+mod kinds;
+
 use std::{
     cell::Cell,
     collections::{BTreeMap, BTreeSet},
+    io::Cursor,
 };
 
 use super::{
     block::{StoredBucket, StoredLimit},
     downtime::BootClock,
+    frames::{FrameWriter, Version},
     *,
 };
 use crate::{
@@ -82,7 +86,7 @@ fn sample() -> BTreeMap<String, Bucket> {
 
 fn file_of(store: &MemoryStore, clock: impl Fn() -> Time + Copy) -> Vec<u8> {
     let mut file = Vec::new();
-    write(&mut file, store, clock, written).unwrap();
+    write(Cursor::new(&mut file), store, clock, written).unwrap();
     file
 }
 
@@ -125,7 +129,7 @@ fn version_1_is_still_read() {
 fn the_time_that_a_save_takes_is_credited_once() {
     let store = store_of([("k".into(), drained(Limit::per_second(1.0, 100), 100))]);
     let now = Cell::new(Time::ZERO);
-    let file = file_of(&store, || now.replace(now.get() + seconds(20)));
+    let file = file_of(&store, || now.replace(Time::ZERO + seconds(20)));
     assert_eq!(
         load(&file, &after(seconds(50))).unwrap()["k"].remaining(),
         50.0
@@ -245,12 +249,13 @@ fn random_numbers_with_a_valid_checksum_never_panic() {
                 numerator: number(),
                 pause_nanos: number(),
             }],
+            ..Block::default()
         };
         let mut file = Vec::new();
-        let mut frames = FrameWriter::new(&mut file).unwrap();
+        let mut frames = FrameWriter::new(Cursor::new(&mut file)).unwrap();
         frames.write(&stamp(0, None)).unwrap();
         frames.write(&block).unwrap();
-        frames.finish().unwrap();
+        frames.finish(Version::BucketsOnly).unwrap();
         let (wall_millis, boot) = (number(), None);
         accepted += usize::from(load(&file, &Timestamp { wall_millis, boot }).is_ok());
     }

@@ -171,7 +171,7 @@ fn a_bad_file_fails_startup_and_is_left_untouched() {
         (Vec::new(), "is damaged (it is empty)"),
         (FIXTURE[..100].to_vec(), "is damaged (it is cut short)"),
         (changed(30, 0xff), "is damaged (a checksum is wrong)"),
-        (changed(15, 2), "has format version 2"),
+        (changed(15, 3), "has format version 3"),
         (b"[[limits]]\n".to_vec(), "is not a paceline state file"),
     ];
     for (file, cause) in cases {
