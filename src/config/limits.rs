@@ -8,6 +8,7 @@ use super::{
 };
 use crate::{
     fault::Quoted,
+    limit::Limits,
     limiter::{ConfiguredLimit, LimitMode, LimitOptions},
 };
 
@@ -35,7 +36,7 @@ pub fn read(
         if let Some(message) = envoy_keys::escaping_warning(pattern) {
             warnings.push(table.error("key", message).to_string());
         }
-        if matches!(&mode, LimitMode::Enforce(limits) | LimitMode::Shadow(limits) if limits.has_slots())
+        if mode.limits().is_some_and(Limits::has_slots)
             && (options.charge_always || envoy_keys::names_descriptors(pattern))
         {
             let message = format!(

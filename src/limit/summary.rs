@@ -15,6 +15,8 @@ pub struct Summary<'a> {
     pub text: &'a str,
     /// A window has its count and its length here, and a concurrency limit has nothing.
     pub rate: Option<Rate>,
+    /// A window's usual length, from which that of a calendar's day or month may differ.
+    pub window: Option<Duration>,
     pub capacity: u64,
     pub remaining: f64,
     pub full_after: Duration,
@@ -69,6 +71,7 @@ fn of_bucket<'a>(bucket: &Bucket, text: &'a str) -> Summary<'a> {
     Summary {
         text,
         rate: Some(bucket.limit.rate()),
+        window: None,
         capacity: bucket.limit.capacity(),
         remaining: bucket.remaining(),
         full_after: bucket.full_after(),
@@ -87,6 +90,10 @@ fn of_usage<'a>(usage: &Usage, text: &'a str, pause: Duration, now: Moment) -> S
     Summary {
         text,
         rate: per.map(|per| Rate { tokens, per }),
+        window: match usage {
+            Usage::Calendar(window) => Some(window.calendar.period()),
+            _ => per,
+        },
         capacity,
         remaining: usage.remaining(),
         // As with a token bucket, a window is not full until its pause has ended.

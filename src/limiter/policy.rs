@@ -39,6 +39,15 @@ pub enum LimitMode {
     Deny,
 }
 
+impl LimitMode {
+    pub fn limits(&self) -> Option<&Limits> {
+        match self {
+            Self::Enforce(limits) | Self::Shadow(limits) => Some(limits),
+            Self::Unlimited | Self::Deny => None,
+        }
+    }
+}
+
 #[derive(Debug)]
 pub struct Policy {
     inline_limits: bool,
@@ -105,6 +114,11 @@ impl Policy {
                 };
                 (name, verdicts, &**counts)
             })
+    }
+
+    /// Returns each pattern that has a rate, with its limits.
+    pub fn limits(&self) -> impl Iterator<Item = (&str, &Limits)> {
+        (self.limits.iter()).filter_map(|limit| Some((&*limit.pattern, limit.mode.limits()?)))
     }
 
     /// Returns each pattern that has a `max_buckets`, with that number.
@@ -192,10 +206,7 @@ impl<'a> Match<'a> {
 
     /// Returns the configured limit, if there is one with a rate.
     pub fn limit(self) -> Option<&'a Limits> {
-        match &self.configured()?.mode {
-            LimitMode::Enforce(limit) | LimitMode::Shadow(limit) => Some(limit),
-            LimitMode::Unlimited | LimitMode::Deny => None,
-        }
+        self.configured()?.mode.limits()
     }
 
     /// Returns the configured limit, if a caller's own can replace it.

@@ -193,6 +193,11 @@ impl Reading {
         Some(Self { state, ..self })
     }
 
+    /// Makes the reading of a read describe a claim that needs `tokens`.
+    pub fn require(&mut self, tokens: u64) {
+        (self.insufficient, self.required) = (!self.state.can_take(tokens), tokens);
+    }
+
     /// Returns the tokens that the bucket lacked, if it did.
     #[inline(always)]
     pub fn refused(&self) -> Option<u64> {

@@ -19,7 +19,7 @@ use super::schema::describe;
 /// The number of list entries kept when a request, item or result is truncated. A valid one has far
 /// fewer.
 pub const MAX_KEPT_ENTRIES: usize = 16_384;
-/// A message up to this size is decoded directly, because it takes about 5 MB at worst. That covers
+/// A message up to this size is decoded directly, because it takes about 8 MB at worst. That covers
 /// nearly all messages, including a typical batch of a thousand requests.
 pub const MAX_DIRECT_DECODE_BYTES: usize = 96_000;
 /// A piece ends once it has this many items and claims, which take about 30 MB at worst.

@@ -12,7 +12,7 @@ use crate::proto::{CancelJobRequest, ResetBucketRequest, admin_client::AdminClie
 pub enum Command {
     /// Show the busiest buckets, the jobs and the workers
     Status(status::Args),
-    /// Refill a bucket to its capacity, and end any pause
+    /// Refill a key's limits, end any pause, and revoke its leases
     #[command(after_help = "Example:\n  paceline reset user/42")]
     Reset {
         /// The bucket's exact key, not a pattern
@@ -43,13 +43,19 @@ async fn reset(key: String, connection: &ConnectionFlags) -> Result<(), Failure>
     let mut admin = AdminClient::new(client.channel());
     let response = admin.reset_bucket(ResetBucketRequest { key }).await;
     let response = response.map_err(|status| client.error(status))?;
-    print_line(match response.into_inner().before {
-        Some(before) => format!(
-            "reset {escaped}, which had {}",
-            status_text::balance(&before)
-        ),
-        None => format!("nothing to reset: {escaped} is full, or not in use"),
-    })
+    let response = response.into_inner();
+    let Some(before) = response.before else {
+        return print_line(format!(
+            "nothing to reset: {escaped} is full, or not in use"
+        ));
+    };
+    let revoked = match response.revoked_slots {
+        0 => String::new(),
+        1 => ", and revoked the lease on 1 slot".into(),
+        slots => format!(", and revoked the leases on {slots} slots"),
+    };
+    let balance = status_text::balance(&before);
+    print_line(format!("reset {escaped}, which had {balance}{revoked}"))
 }
 
 async fn cancel(job_id: String, connection: &ConnectionFlags) -> Result<(), Failure> {

@@ -1,6 +1,6 @@
 //! Formats the server's status as text.
 
-use std::time::Duration;
+use std::{slice, time::Duration};
 
 use crate::{
     bucket::Rate,
@@ -15,7 +15,7 @@ use crate::{
         BucketState, BusyBucket, ClaimCounts, GetStatusResponse, JobInfo, LimitKind, ServerInfo,
         WaitReason, WorkerInfo,
     },
-    wire::duration,
+    wire::{duration, headers::is_concurrent},
 };
 
 /// The claim rates are averaged over this many seconds.
@@ -38,15 +38,28 @@ pub fn bucket_table() -> Table<4> {
 }
 
 pub fn bucket_row(bucket: &BucketState) -> [String; 4] {
-    let full_in = short_duration(bucket.full_after);
+    let each = parts(bucket).iter().map(|part| part.full_after);
+    let full_in = short_duration(
+        each.max_by_key(|it| it.and_then(duration::decode))
+            .flatten(),
+    );
     [bucket.key.clone(), rate(bucket), full_in, balance(bucket)]
 }
 
+/// Returns what is left of each limit, in the order in which the limits are shown.
 pub fn balance(bucket: &BucketState) -> String {
-    let Some(limit) = bucket.limit else {
+    let of_part = |part: &BucketState| {
+        let (left, capacity) = (part.remaining().floor(), part.limit?.capacity());
+        let unit = if is_concurrent(part) {
+            " slots free"
+        } else {
+            ""
+        };
+        Some(format!("{left} of {capacity}{unit}"))
+    };
+    let Some(tokens) = join_parts(bucket, of_part) else {
         return "-".into();
     };
-    let tokens = format!("{} of {}", bucket.remaining().floor(), limit.capacity());
     match bucket.paused_for {
         Some(_) => format!("{tokens}, paused for {}", short_duration(bucket.paused_for)),
         None => tokens,
@@ -69,7 +82,10 @@ fn summary(server: &ServerInfo, history: &[ClaimCounts]) -> String {
     } = server;
     let contents = match server.buckets {
         _ if !server.store_up() => "DOWN, so balances are unknown".into(),
-        Some(buckets) => format!("buckets: {buckets}"),
+        Some(buckets) => match server.leases() {
+            0 => format!("buckets: {buckets}"),
+            leases => format!("buckets: {buckets}, leases: {leases}"),
+        },
         None => {
             format!("other servers: {peers}; balances are shared, the rest is for this server only")
         }
@@ -204,11 +220,30 @@ fn wait_reason(reason: WaitReason) -> &'static str {
 }
 
 fn rate(bucket: &BucketState) -> String {
-    let rate = bucket.limit.and_then(|limit| {
-        let (tokens, per) = (limit.rate, duration::decode(limit.per?)?);
+    let of_part = |part: &BucketState| {
+        if !part.limit_spec.is_empty() {
+            return Some(part.limit_spec.clone());
+        }
+        let (tokens, per) = (part.limit?.rate, duration::decode(part.limit?.per?)?);
         Some(Rate { tokens, per }.to_string())
-    });
-    rate.unwrap_or_else(|| "-".into())
+    };
+    join_parts(bucket, of_part).unwrap_or_else(|| "-".into())
+}
+
+/// Returns the state of each of a key's limits, even if it has only one.
+fn parts(bucket: &BucketState) -> &[BucketState] {
+    match bucket.parts.is_empty() {
+        true => slice::from_ref(bucket),
+        false => &bucket.parts,
+    }
+}
+
+fn join_parts(
+    bucket: &BucketState,
+    describe: impl Fn(&BucketState) -> Option<String>,
+) -> Option<String> {
+    let each: Option<Vec<_>> = parts(bucket).iter().map(describe).collect();
+    Some(each?.join("; "))
 }
 
 /// Rounds a duration up to whole seconds, and formats its two largest units, as in `1h5m`.

@@ -25,6 +25,7 @@ use crate::{
 /// The status lists up to this many keys in each group: most refused, most waiters, most granted.
 const BUSIEST_KEYS: usize = 15;
 const DEFAULT_PAGE_SIZE: usize = 100;
+/// A page of this many buckets, with the longest keys and the most limits, takes under 4 MiB.
 const MAX_PAGE_SIZE: usize = 1000;
 /// A page of jobs or workers ends once it is this large, as one worker can have 1 MiB of handlers.
 const PAGE_BYTES: usize = 512 * 1024;
@@ -50,6 +51,7 @@ pub async fn status(engine: &Engine) -> proto::GetStatusResponse {
             store_up: Some(engine.store().is_up()),
             peers: engine.overview().peers() as u32,
             buckets: buckets.map(|count| count as u64),
+            leases: engine.store().lease_count().map(|count| count as u64),
             waiters: totals.waiters as u32,
             jobs: totals.jobs as u32,
             workers: totals.workers as u32,
@@ -150,6 +152,8 @@ impl admin_server::Admin for AdminService {
             tracing::info!(?key, "an operator reset a bucket");
         }
         Ok(Response::new(proto::ResetBucketResponse {
+            revoked_slots: (before.as_ref().and_then(KeyState::leases))
+                .map_or(0, |(slots, _)| slots),
             before: before.map(|bucket| state(key, Some(bucket))),
         }))
     }

@@ -34,7 +34,8 @@ pub fn bucket_state(key: Key, reading: Option<&Reading>) -> proto::BucketState {
         parts,
     };
     let parts = state.parts(refused).map_or_else(Vec::new, |parts| {
-        let part = |(summary, lacks)| describe(key.clone(), summary, lacks, Vec::new());
+        // Repeating the key in each part would make a response up to nine times as large.
+        let part = |(summary, lacks)| describe(String::new(), summary, lacks, Vec::new());
         parts.map(part).collect()
     });
     describe(key, state.summary(refused), reading.insufficient, parts)

@@ -5,7 +5,8 @@ use serde_json::Value;
 use super::{
     manual_streams::{Job, Worker},
     rpc_helpers::{
-        await_status, claim_each, configured_server, pause, reason, remaining, take, take_from_many,
+        await_status, claim_each, configured_server, pause, reason, remaining, take,
+        take_from_many, take_with_spec,
     },
 };
 use crate::support::{Server, paceline};
@@ -63,6 +64,38 @@ async fn status_shows_buckets_jobs_and_workers() {
     );
     let worker = row(&text, "worker-");
     assert!(worker.contains(" box 2/2 working ") && worker.ends_with(" fetch"));
+}
+
+#[tokio::test]
+async fn status_shows_each_kind_of_limit_and_reset_revokes_leases() {
+    const SEVERAL: &str = "9/day fixed; 4 concurrent";
+    let server = Server::start(&[]);
+    assert!(take_with_spec(&server, "window", 2, "5/hour sliding").await);
+    assert!(take_with_spec(&server, "several", 3, SEVERAL).await);
+    let text = stdout(&server, &["status"]);
+    assert_eq!(row(&text, "Store"), "Store memory, buckets: 2, leases: 1");
+    assert_eq!(row(&text, "window"), "window 1 0 0 5/hour sliding 3 of 5");
+    let balance = "6 of 9; 1 of 4 slots free";
+    assert_eq!(
+        row(&text, "several"),
+        format!("several 1 0 0 {SEVERAL} {balance}")
+    );
+    let listed = row(&stdout(&server, &["status", "--buckets"]), "several");
+    let full_in = listed.split(' ').nth(5).unwrap();
+    assert!(
+        humantime::parse_duration(full_in).unwrap().as_secs() > 80_000,
+        "{listed}"
+    );
+
+    assert_eq!(
+        stdout(&server, &["reset", "several"]),
+        format!("reset several, which had {balance}, and revoked the leases on 3 slots\n")
+    );
+    assert_eq!(
+        stdout(&server, &["reset", "window"]),
+        "reset window, which had 3 of 5\n"
+    );
+    assert!(take_with_spec(&server, "several", 4, SEVERAL).await);
 }
 
 #[tokio::test]

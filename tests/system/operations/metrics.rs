@@ -9,6 +9,7 @@ use super::{
     manual_streams::{Job, Worker},
     rpc_helpers::{
         LIMITS, acquire, admin, await_status, claim, claim_each, seconds, take, take_from_many,
+        take_with_spec,
     },
 };
 use crate::support::{Server, eventually, http, redis::Redis};
@@ -95,6 +96,31 @@ async fn decisions_are_counted_by_limit_and_the_counts_survive_reloads() {
     monitored.assert_decisions("", "granted", 3);
     monitored.assert_decisions("new", "granted", 0);
     assert!(!monitored.text().contains("\"free\""));
+}
+
+#[tokio::test]
+async fn each_configured_kind_and_the_leases_are_shown() {
+    let kinds = [
+        ("bucket", "1/day burst 9", 9),
+        ("sliding", "8/hour sliding", 8),
+        ("fixed", "7/hour fixed", 7),
+        ("calendar", "6/year calendar Asia/Tokyo", 6),
+        ("concurrent", "5 concurrent", 5),
+    ];
+    let rate = kinds.map(|(_, spec, _)| spec);
+    let monitored = MetricsServer::start(&format!("limits = [{{ key = 'k', rate = {rate:?} }}]"));
+    for (kind, spec, count) in kinds {
+        let series = format!("limit_capacity{{limit=\"k\",kind={kind:?},spec={spec:?}}}");
+        monitored.assert_values(&[(&series, count), ("leases", 0)]);
+    }
+    for key in ["k", "k", "inline"] {
+        assert!(take_with_spec(&monitored.server, key, 2, "9 concurrent").await);
+    }
+    monitored.assert_values(&[("leases", 3)]);
+    let reset = ResetBucketRequest { key: "k".into() };
+    let mut admin = admin(&monitored.server).await;
+    admin.reset_bucket(reset).await.unwrap();
+    monitored.assert_values(&[("leases", 1)]);
 }
 
 #[tokio::test]

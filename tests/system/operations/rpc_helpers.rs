@@ -53,6 +53,21 @@ pub async fn try_claim(server: &Server, claim: Claim) -> TryConsumeResponse {
     answer.unwrap().into_inner()
 }
 
+/// Claims tokens under limits of any kind. Its slots are held for an hour.
+pub async fn take_with_spec(server: &Server, key: &str, tokens: u64, spec: &str) -> bool {
+    let mut request = request(Claim {
+        limit: None,
+        limit_spec: spec.into(),
+        ..claim(key, tokens)
+    });
+    request.lease = Some(Lease {
+        ttl: seconds(3600),
+        ..Default::default()
+    });
+    let answer = server.stub().await.try_consume(request).await;
+    answer.unwrap().into_inner().allowed()
+}
+
 /// Claims one token from each key in one call, and ignores the outcome.
 pub async fn claim_each(server: &Server, keys: &[&str]) {
     let request = TryConsumeRequest {

@@ -74,6 +74,8 @@ const scenarios = {
       ["limited", "banned", "denied"],
       ["limited", "trial/1", "shadow: not enforced"],
       ["limited", "waited", "paused for"],
+      ["limited", "several", "9/day fixed; 4 concurrent"],
+      ["limited", "several", "6 of 9; 1 of 4 slots free"],
       ["busy", "free", "unlimited"],
     ]) {
       await page.locator(`#${table} tr`, { hasText: key }).getByText(words).waitFor();

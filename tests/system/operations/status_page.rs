@@ -4,7 +4,7 @@ use std::{fs, process::Command};
 
 use super::{
     manual_streams::{Job, Worker},
-    rpc_helpers::{acquire, claim_each, configured_server, pause, take},
+    rpc_helpers::{acquire, claim_each, configured_server, pause, take, take_with_spec},
 };
 use crate::support::{Server, paceline};
 
@@ -64,6 +64,7 @@ async fn the_page_shows_each_kind_of_limit_and_keys_that_only_have_waiters() {
     let keep_claiming = async {
         for key in ["trial/1", "free", "banned"].iter().cycle() {
             claim_each(&server, &[key]).await;
+            take_with_spec(&server, "several", 3, "9/day fixed; 4 concurrent").await;
             tokio::time::sleep(std::time::Duration::from_millis(100)).await;
         }
     };

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::{
     fixture::{Fixture, LIMITS, claims},
     http_client::{JSON, Reply, fetch},
+    kinds::{KINDS, leased, with_spec},
 };
 
 async fn post(fixture: &Fixture, call: &str, body: Value) -> Reply {
@@ -99,6 +100,78 @@ async fn a_waiter_leaves_the_queue_when_its_client_disconnects() {
         () = fixture.await_waiters(1) => {}
     }
     fixture.await_waiters(0).await;
+}
+
+#[tokio::test]
+async fn a_lease_is_taken_renewed_and_released() {
+    let fixture = Fixture::start(KINDS, &[]).await;
+    let without = post(&fixture, "try-consume", claims("slots", 1)).await;
+    assert_eq!(
+        (without.status, &without.json["reason"]),
+        (400, &json!("LEASE_REQUIRED"))
+    );
+
+    let grant = post(&fixture, "acquire", with_spec("k", 2, "2 concurrent")).await;
+    assert_eq!(limit_headers(&grant), ["2", "0"]);
+    let refusal = post(&fixture, "try-consume", with_spec("k", 1, "2 concurrent")).await;
+    assert_eq!((refusal.status, refusal.header("retry-after")), (429, "1"));
+
+    let (lease, nothing) = (&grant.json["lease"], json!({}));
+    let lost = json!({"lostIds": [lease["id"]]});
+    for (call, expected) in [
+        ("renew-leases", &nothing),
+        ("release-leases", &nothing),
+        ("renew-leases", &lost),
+    ] {
+        let reply = post(&fixture, call, json!({"leases": [lease]})).await;
+        assert_eq!((reply.status, &reply.json), (200, expected), "{call}");
+    }
+    let again = post(&fixture, "try-consume", with_spec("k", 2, "2 concurrent")).await;
+    assert_eq!(again.status, 200);
+}
+
+#[tokio::test]
+async fn a_waiter_whose_lease_is_released_gets_409() {
+    let fixture = Fixture::start(KINDS, &[]).await;
+    post(&fixture, "try-consume", leased("slots", 5, "first")).await;
+    let release = async {
+        fixture.await_waiters(1).await;
+        let leases = json!({"leases": [{"id": "second", "keys": ["slots"]}]});
+        post(&fixture, "release-leases", leases).await
+    };
+    let wait = post(&fixture, "acquire", leased("slots", 1, "second"));
+    let (waited, _) = tokio::join!(wait, release);
+    assert_eq!(
+        (waited.status, &waited.json["reason"]),
+        (409, &json!("LEASE_RELEASED"))
+    );
+}
+
+#[tokio::test]
+async fn a_refused_acquire_describes_the_limit_with_the_longest_wait() {
+    let fixture = Fixture::start("inline_limits = true", &[]).await;
+    for (key, spec, policy, left) in [
+        ("a", "4/hour sliding; 5/day fixed", "q=5;w=86400", "2"),
+        (
+            "b",
+            "9/day fixed; 4 concurrent",
+            "q=4;qu=\"concurrent-requests\"",
+            "1",
+        ),
+    ] {
+        let mut request = with_spec(key, 3, spec);
+        request["lease"]["ttl"] = "3600s".into();
+        request["maxWait"] = "0.05s".into();
+        assert_eq!(post(&fixture, "acquire", request.clone()).await.status, 200);
+        let refusal = post(&fixture, "acquire", request).await;
+        assert_eq!(refusal.status, 429);
+        assert_eq!(
+            refusal.header("ratelimit-policy"),
+            format!("\"default\";{policy}")
+        );
+        let state = format!("\"default\";r={left};t={}", refusal.header("retry-after"));
+        assert_eq!(refusal.header("ratelimit"), state);
+    }
 }
 
 #[tokio::test]

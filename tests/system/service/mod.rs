@@ -8,6 +8,7 @@ pub mod grpc_client;
 pub mod http_client;
 mod json_api;
 mod key_scopes;
+pub mod kinds;
 mod permissions;
 mod revocation;
 mod shutdown;

@@ -27,6 +27,7 @@ fn endpoints() -> Vec<(&'static str, &'static str, Value)> {
     let read = || claims("own/a", 0);
     let adjust = || json!({"adjustments": [{"key": "own/a", "tokens": 1}]});
     let pause = || json!({"key": "own/b", "duration": "1s"});
+    let leases = || json!({"leases": [{"id": "a", "keys": ["own/a"]}]});
     let descriptor = json!({"domain": "own", "descriptors": [{"entries": [{"key": "k"}]}]});
     let list = || json!({"listServices": ""});
     vec![
@@ -39,6 +40,8 @@ fn endpoints() -> Vec<(&'static str, &'static str, Value)> {
         ("paceline.v1.Paceline.Acquire", "keys", read()),
         ("paceline.v1.Paceline.Adjust", "keys", adjust()),
         ("paceline.v1.Paceline.Pause", "keys", pause()),
+        ("paceline.v1.Paceline.RenewLeases", "keys", leases()),
+        ("paceline.v1.Paceline.ReleaseLeases", "keys", leases()),
         (
             "paceline.v1.Paceline.MapJobs",
             "submit",
@@ -84,6 +87,8 @@ fn endpoints() -> Vec<(&'static str, &'static str, Value)> {
         ("POST /v1/acquire", "keys", read()),
         ("POST /v1/adjust", "keys", adjust()),
         ("POST /v1/pause", "keys", pause()),
+        ("POST /v1/renew-leases", "keys", leases()),
+        ("POST /v1/release-leases", "keys", leases()),
         ("GET /metrics", "admin", Value::Null),
         ("GET /status.json", "admin", Value::Null),
         ("GET /healthz", NO_TOKEN, Value::Null),

@@ -178,13 +178,15 @@ impl<'a> Charge<'a> {
     }
 
     fn deny_unless_it_has(&mut self, tokens: u64) {
-        if let Some(Reading { state: bucket, .. }) = &self.reading
-            && !bucket.can_take(tokens)
-        {
-            self.denial = Some(match self.exceeds_capacity() {
-                true => DenialReason::OverCapacity,
-                false => DenialReason::Wait(bucket.wait_for(self.cost)),
-            });
+        let exceeds_capacity = self.exceeds_capacity();
+        if let Some(reading) = &mut self.reading {
+            reading.require(tokens);
+            if reading.insufficient {
+                self.denial = Some(match exceeds_capacity {
+                    true => DenialReason::OverCapacity,
+                    false => DenialReason::Wait(reading.state.wait_for(self.cost)),
+                });
+            }
         }
     }
 

@@ -28,7 +28,10 @@ pub fn status(is_over: bool, reading: Option<&Reading>) -> DescriptorStatus {
     let reset = Duration::from_secs(headers::ceil_seconds(summary.full_after));
     DescriptorStatus {
         code,
-        current_limit: summary.rate.map(units::nearest),
+        current_limit: match summary.window {
+            Some(length) => Some(units::of_window(summary.capacity, length)),
+            None => summary.rate.map(units::nearest),
+        },
         limit_remaining: if reading.state.is_paused() {
             0
         } else {

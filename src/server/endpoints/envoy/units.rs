@@ -40,6 +40,21 @@ pub fn nearest(rate: Rate) -> RateLimit {
     }
 }
 
+/// Reports a window's own count, since scaling it to another unit would promise a larger burst. If
+/// the window is not one unit long, the unit is unknown, and Envoy's headers then have no window.
+pub fn of_window(count: u64, length: Duration) -> RateLimit {
+    // The notation's average month and year are a little longer than Envoy's.
+    let is_one = |&&(unit, seconds): &&(Unit, u64)| match unit {
+        Unit::Month | Unit::Year => length.as_secs() / DAY == seconds / DAY,
+        _ => length == Duration::from_secs(seconds),
+    };
+    let unit = (UNITS.iter().find(is_one)).map_or(Unit::Unknown, |&(unit, _)| unit);
+    RateLimit {
+        requests_per_unit: count.try_into().unwrap_or(u32::MAX),
+        unit: unit.into(),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,5 +1,6 @@
 //! The `paceline.v1.Paceline` service.
 
+mod batch_room;
 mod deadline;
 mod framing;
 pub mod generated;

@@ -10,7 +10,10 @@ use futures_util::future::join_all;
 use http::HeaderMap;
 use prost::Message;
 
-use super::framing::{self, EncodedResponse, write_nested};
+use super::{
+    batch_room::BatchRoom,
+    framing::{self, EncodedResponse, write_nested},
+};
 use crate::{
     engine::{Engine, FastPath},
     fault::Fault,
@@ -74,7 +77,8 @@ impl TryConsumeService {
         {
             Some(fast_path) => {
                 let call = SingleClaim::new(request, &permissions)?;
-                call.decide(&fast_path, &permissions, &mut out)?;
+                let mut room = BatchRoom::UNLIMITED;
+                call.decide(&fast_path, &permissions, &mut room, &mut out)?;
             }
             None => Box::pin(unary::try_consume(&self.engine, &permissions, request))
                 .await?
@@ -89,6 +93,12 @@ impl TryConsumeService {
         validate::at_most("requests", requests.len(), MAX_BATCH_REQUESTS, "entries")?;
         let claims = requests.iter().map(|request| request.claims.len()).sum();
         validate::at_most("requests", claims, MAX_BATCH_CLAIMS, "claims in all")?;
+        // A request's lease needs no keys, but a long list of them would have been truncated along
+        // with the requests after it.
+        let leases = requests.iter().filter_map(|request| request.lease.as_ref());
+        let keys = leases.map(|lease| lease.keys.len()).sum();
+        validate::at_most("requests", keys, MAX_BATCH_CLAIMS, "lease keys in all")?;
+        let mut room = BatchRoom::new(&requests)?;
 
         let mut out = framing::start(requests.len() * ANSWER_BYTES);
         let decide = |request| unary::try_consume(engine, permissions, request);
@@ -96,9 +106,7 @@ impl TryConsumeService {
             // Each request joins the store's queue when it is first polled, so the requests are
             // decided in order although they run concurrently.
             for answer in join_all(requests.into_iter().map(decide)).await {
-                write_answer(&mut out, |out| {
-                    answer.map(|response| response.encode_raw(out))
-                });
+                write_whole_answer(&mut out, answer, &mut room);
             }
             return Ok(out);
         };
@@ -112,13 +120,13 @@ impl TryConsumeService {
             }
             fast_path.prefetch(group.iter().flatten().map(|call| &call.claim.key));
             for call in group.drain(..) {
-                write_answer(&mut out, |out| call?.decide(&fast_path, permissions, out));
+                write_answer(&mut out, |out| {
+                    call?.decide(&fast_path, permissions, &mut room, out)
+                });
             }
             if let Some(request) = requests.next_if(|request| request.claims.len() != 1) {
                 let answer = decide(request).await;
-                write_answer(&mut out, |out| {
-                    answer.map(|response| response.encode_raw(out))
-                });
+                write_whole_answer(&mut out, answer, &mut room);
             }
         }
         Ok(out)
@@ -150,6 +158,7 @@ impl SingleClaim {
         self,
         fast_path: &FastPath,
         permissions: &Permissions<'_>,
+        room: &mut BatchRoom,
         out: &mut Vec<u8>,
     ) -> Result<(), Fault> {
         let claims = slice::from_ref(&self.claim);
@@ -163,10 +172,24 @@ impl SingleClaim {
             lease: unary::granted_lease(&self.holder, claims, slice::from_ref(&reading)),
         };
         response.encode_raw(out);
-        let state = bucket_state(self.claim.key, reading.as_ref());
+        let mut state = bucket_state(self.claim.key, reading.as_ref());
+        room.fit(&mut state);
         write_nested(field::BUCKETS, out, |out| state.encode_raw(out));
         Ok(())
     }
+}
+
+fn write_whole_answer(
+    out: &mut Vec<u8>,
+    answer: Result<TryConsumeResponse, Fault>,
+    room: &mut BatchRoom,
+) {
+    write_answer(out, |out| {
+        let mut response = answer?;
+        (response.buckets.iter_mut()).for_each(|bucket| room.fit(bucket));
+        response.encode_raw(out);
+        Ok(())
+    });
 }
 
 /// Appends a `BatchAnswer` that holds the response that `respond` writes, or the fault it returns.

@@ -1,6 +1,6 @@
 //! The JSON API: the unary calls, in proto3 JSON.
 
-use std::time::Duration;
+use std::{mem::take, time::Duration};
 
 use axum::{
     body::{Body, HttpBody},
@@ -17,9 +17,11 @@ use super::{
     state::{AppState, Route},
 };
 use crate::{
+    engine::Engine,
     fault::{Fault, Reason},
-    proto::{AcquireRequest, Claim, TryConsumeRequest},
-    server::endpoints::{intake::Intake, unary, validate},
+    proto::{AcquireRequest, BucketState, Claim},
+    server::endpoints::{bucket_state::bucket_state, intake::Intake, unary, validate},
+    store::Holder,
     text,
     wire::{headers, json},
 };
@@ -33,12 +35,14 @@ const MAX_CAUSE_BYTES: usize = 300;
 
 type Reply = Result<Response, ErrorResponse>;
 
-pub(super) fn routes() -> [Route; 4] {
+pub(super) fn routes() -> [Route; 6] {
     [
         ("/v1/try-consume", post(try_consume)),
         ("/v1/acquire", post(acquire)),
         ("/v1/adjust", post(adjust)),
         ("/v1/pause", post(pause)),
+        ("/v1/renew-leases", post(renew_leases)),
+        ("/v1/release-leases", post(release_leases)),
     ]
 }
 
@@ -67,26 +71,33 @@ async fn acquire(State(state): State<AppState>, request_headers: HeaderMap, body
             Ok((headers::for_buckets(&grant.buckets, None), write(&grant)).into_response())
         }
         Err(fault) if fault.reason == Reason::RateLimited => {
-            // Claims of zero tokens read the buckets, for the RateLimit headers.
-            let read_only = |claim: &Claim| Claim {
-                tokens: Some(0),
-                ..claim.clone()
-            };
-            let peek = TryConsumeRequest {
-                claims: claims.iter().map(read_only).collect(),
-                ..Default::default()
-            };
-            let peeked = unary::try_consume(engine, &permissions, peek).await;
-            let mut buckets = peeked.unwrap_or_default().buckets;
-            for (bucket, claim) in buckets.iter_mut().zip(&claims) {
-                let needed = claim.tokens.unwrap_or(1).saturating_add(claim.headroom);
-                bucket.exceeded = headers::tokens_left(bucket) < needed;
-            }
+            let buckets = refusing_buckets(engine, claims).await.unwrap_or_default();
             let headers = headers::for_buckets(&buckets, fault.retry_after);
             Ok((headers, ErrorResponse::from(fault)).into_response())
         }
         Err(fault) => Err(fault.into()),
     }
+}
+
+/// Reads the buckets of claims that were refused, and describes each by the limit that lacks the
+/// tokens for longest, as a refusal by TryConsume would.
+async fn refusing_buckets(engine: &Engine, raw: Vec<Claim>) -> Result<Vec<BucketState>, Fault> {
+    let mut claims: Vec<_> = validate::call_claims(raw)?.into_distinct().collect();
+    // A claim of zero tokens only reads its bucket, and cannot be refused.
+    let needs: Vec<_> = (claims.iter_mut())
+        .map(|claim| {
+            (claim.tokens > 0).then(|| take(&mut claim.tokens) + take(&mut claim.headroom))
+        })
+        .collect();
+    let decision = (engine.limiter().try_consume(&claims, 0, &Holder::None)).await?;
+    let all = claims.into_iter().zip(needs).zip(decision.readings);
+    let states = all.map(|((claim, needed), mut reading)| {
+        if let (Some(reading), Some(needed)) = (&mut reading, needed) {
+            reading.require(needed);
+        }
+        bucket_state(claim.key, reading.as_ref())
+    });
+    Ok(states.collect())
 }
 
 async fn adjust(State(state): State<AppState>, request_headers: HeaderMap, body: Body) -> Reply {
@@ -103,6 +114,28 @@ async fn pause(State(state): State<AppState>, request_headers: HeaderMap, body: 
     Ok(write(
         &unary::pause(&state.engine, &permissions, request).await?,
     ))
+}
+
+async fn renew_leases(
+    State(state): State<AppState>,
+    request_headers: HeaderMap,
+    body: Body,
+) -> Reply {
+    let permissions = state.access.authenticate(&request_headers)?;
+    let request = read(&state.intake, &request_headers, body).await?;
+    let response = unary::renew_leases(&state.engine, &permissions, request).await?;
+    Ok(write(&response))
+}
+
+async fn release_leases(
+    State(state): State<AppState>,
+    request_headers: HeaderMap,
+    body: Body,
+) -> Reply {
+    let permissions = state.access.authenticate(&request_headers)?;
+    let request = read(&state.intake, &request_headers, body).await?;
+    let response = unary::release_leases(&state.engine, &permissions, request).await?;
+    Ok(write(&response))
 }
 
 async fn read<M: Name + Default>(

@@ -1,12 +1,13 @@
 //! Renders `/metrics` in Prometheus's text format.
 //!
-//! The only label that varies is a configured limit's pattern, so no caller can add a series.
+//! The only labels that vary come from the configured limits, so no caller can add a series.
 
 use std::fmt::{Display, Write};
 
 use crate::{
     dispatch::AttemptOutcome,
     engine::Engine,
+    limit::Part,
     limiter::{Activity, Verdict, WAIT_BOUNDS, WaitHistogram},
     server::transport::alive_tasks,
 };
@@ -17,6 +18,7 @@ pub fn render(engine: &Engine) -> String {
     let mut text = Exposition::default();
     text.family("build_info", "gauge", "Always 1.");
     text.sample("", &[("version", env!("CARGO_PKG_VERSION"))], 1);
+    configured_limits(&mut text, engine);
     decisions(&mut text, engine);
     descriptors(&mut text, engine.limiter().activity());
     waits(&mut text, engine.limiter().activity().waits());
@@ -26,6 +28,10 @@ pub fn render(engine: &Engine) -> String {
     if let Some(buckets) = engine.store().bucket_count() {
         text.gauge("buckets", "Buckets in memory.", buckets);
         pattern_buckets(&mut text, engine);
+    }
+    if let Some(leases) = engine.store().lease_count() {
+        let help = "Leases that callers hold, each counted once for each of its keys.";
+        text.gauge("leases", help, leases);
     }
     text.gauge("jobs", "Jobs in progress.", totals.jobs);
     text.gauge(
@@ -77,6 +83,22 @@ pub fn render(engine: &Engine) -> String {
     text.written
 }
 
+fn configured_limits(text: &mut Exposition, engine: &Engine) {
+    let help = "The capacity or the count of each limit of each configured pattern.";
+    text.family("limit_capacity", "gauge", help);
+    for (pattern, limits) in engine.limiter().policy().limits() {
+        for part in limits.parts().iter() {
+            let spec = part.to_string();
+            let labels = [
+                ("limit", pattern),
+                ("kind", kind_name(part)),
+                ("spec", &spec),
+            ];
+            text.sample("", &labels, part.capacity());
+        }
+    }
+}
+
 fn decisions(text: &mut Exposition, engine: &Engine) {
     let help = "Claims decided, by the configured limit that matched; the label is empty for inline limits.";
     text.family("decisions_total", "counter", help);
@@ -120,6 +142,16 @@ fn waits(text: &mut Exposition, waits: WaitHistogram) {
     }
     text.sample("_sum", &[], waits.total.as_secs_f64());
     text.sample("_count", &[], cumulative);
+}
+
+fn kind_name(part: &Part) -> &'static str {
+    match part {
+        Part::Bucket(_) => "bucket",
+        Part::Sliding(_) => "sliding",
+        Part::Fixed(_) => "fixed",
+        Part::Calendar(..) => "calendar",
+        Part::Concurrent(_) => "concurrent",
+    }
 }
 
 fn verdict_name(verdict: Verdict) -> &'static str {

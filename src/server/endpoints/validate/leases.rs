@@ -65,7 +65,6 @@ fn held_lease(mut raw: proto::Lease, owner: LeaseOwner) -> Result<(Arc<Lease>, V
             "keys is empty: send the lease as it was granted, or the keys that its call claimed",
         ));
     }
-    at_most("keys", raw.keys.len(), MAX_CLAIMS, "entries")?;
     let lease = lease(&raw, owner)?;
     raw.keys.sort_unstable();
     raw.keys.dedup();
@@ -75,6 +74,7 @@ fn held_lease(mut raw: proto::Lease, owner: LeaseOwner) -> Result<(Arc<Lease>, V
 
 fn lease(raw: &proto::Lease, owner: LeaseOwner) -> Result<Lease, Fault> {
     at_most("id", raw.id.len(), MAX_LEASE_ID_BYTES, "bytes")?;
+    at_most("keys", raw.keys.len(), MAX_CLAIMS, "entries")?;
     let ttl = duration("ttl", raw.ttl)?.unwrap_or(DEFAULT_TTL);
     if !TTLS.contains(&ttl) {
         return Err(Fault::invalid(

@@ -2,6 +2,7 @@
 
 mod charge_always;
 mod full_store;
+mod kinds;
 mod long_keys;
 mod real_envoy;
 

@@ -134,3 +134,28 @@ async fn a_real_envoy_limits_each_user_with_the_documented_configuration() {
     assert!(std::io::read_to_string(socket).unwrap().contains(" 200 "));
     assert_eq!(fixture.remaining("edge/user=a%FF").await, 4);
 }
+
+#[tokio::test]
+#[ignore = "needs envoy"]
+async fn a_real_envoy_reports_windows_and_skips_a_concurrent_limit() {
+    let (_, clients) = documented("toml", 0).split_once("[[clients]]").unwrap();
+    let limits = "limits = [
+      { key = 'edge/user=ada', rate = ['9/day fixed', '3/hour sliding', '1 concurrent'] },
+      { key = 'edge/user=bob', rate = '7/15m fixed' },
+    ]";
+    let fixture = start_server(&format!("{limits}\n[[clients]]{clients}")).await;
+    let upstream = fixture.server.http_address();
+    let (_envoy, address) = start_envoy(documented("yaml", 0), &fixture, &upstream).await;
+
+    let get = async |user: &str| fetch(&address, "GET /healthz", &[("x-user-id", user)], "").await;
+    for (status, left) in [(200, "2"), (200, "1"), (200, "0"), (429, "0")] {
+        let reply = get("ada").await;
+        assert_eq!(reply.status, status);
+        assert_eq!(reply.header("x-ratelimit-limit"), "3, 3;w=3600");
+        assert_eq!(reply.header("x-ratelimit-remaining"), left);
+    }
+    let reply = get("bob").await;
+    let headers =
+        ["limit", "remaining", "reset"].map(|it| reply.header(&format!("x-ratelimit-{it}")));
+    assert_eq!(headers, ["7", "6", "900"]);
+}

@@ -23,6 +23,7 @@ export function showFigures({ server, history = [], jobs = [], workers = [] }) {
   const [granted, refused] = [mean("granted"), mean("refused")];
   const running = sum(jobs.map((job) => job.progress.running));
   const [busy, slots] = [sum(workers.map((worker) => worker.busy)), sum(workers.map((worker) => worker.slots))];
+  const leases = number(server.leases);
   const areAllListed = jobs.length >= number(server.jobs) && workers.length >= number(server.workers);
   show(
     byId("figures"),
@@ -31,7 +32,7 @@ export function showFigures({ server, history = [], jobs = [], workers = [] }) {
     figure("Waiting", count(server.waiters), "Acquire calls"),
     isShared
       ? figure("Servers", count(number(server.peers) + 1), "share the store")
-      : figure("Buckets", count(server.buckets), "in memory"),
+      : figure("Buckets", count(server.buckets), leases ? `in memory; leases: ${count(leases)}` : "in memory"),
     figure("Jobs", count(server.jobs), areAllListed ? `${count(running)} running attempts` : "in progress"),
     figure("Workers", count(server.workers), areAllListed ? `${count(busy)} of ${count(slots)} slots busy` : "connected"),
   );

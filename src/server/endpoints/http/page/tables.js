@@ -1,6 +1,6 @@
 // Shows the tables of buckets, jobs and workers.
 
-/** @import { Busy, Job, Status, Worker } from "./types.js" */
+/** @import { Busy, Job, Part, Status, Worker } from "./types.js" */
 /** @import { Child } from "./dom.js" */
 import { bar, byId, html, label, show } from "./dom.js";
 import { count, duration, number, rate } from "./format.js";
@@ -100,8 +100,9 @@ function showTable(id, columns, rows, whenEmpty, total = 0) {
  * @param {Busy} busy
  * @returns {string}
  */
-function describeLimit({ bucket: { limit }, limitKind }) {
-  const words = [limit && rate(limit), limitKind === "LIMIT_KIND_SHADOW" && "shadow: not enforced"];
+function describeLimit({ bucket, limitKind }) {
+  const limits = (bucket.parts ?? [bucket]).map(({ limit, limitSpec }) => limitSpec ?? (limit && rate(limit)));
+  const words = [limits.join("; "), limitKind === "LIMIT_KIND_SHADOW" && "shadow: not enforced"];
   return words.filter(Boolean).join(", ");
 }
 
@@ -110,16 +111,25 @@ function describeLimit({ bucket: { limit }, limitKind }) {
  * @param {boolean} storeUp
  * @returns {Child[]}
  */
-function tokensLeft({ bucket: { limit, remaining = 0, pausedFor }, limitKind }, storeUp) {
+function tokensLeft({ bucket, limitKind }, storeUp) {
   if (limitKind === "LIMIT_KIND_DENIED") return [tag("denied", "bad")];
   if (limitKind === "LIMIT_KIND_UNLIMITED") return [tag("unlimited", "")];
   if (!storeUp) return [note("unknown")];
-  if (!limit) return [note(limitKind === "LIMIT_KIND_INLINE" ? "full" : "unknown")];
-  const capacity = number(limit.capacity);
-  const text = pausedFor
-    ? html("small", "warn", `paused for ${duration(number(pausedFor))}`)
-    : note(`${count(Math.floor(remaining))} of ${count(capacity)}`);
+  if (!bucket.limit) return [note(limitKind === "LIMIT_KIND_INLINE" ? "full" : "unknown")];
+  // The bar is for the limit with the fewest tokens left, and the text has them all.
+  const [capacity, remaining] = [number(bucket.limit.capacity), number(bucket.remaining)];
+  const text = bucket.pausedFor
+    ? html("small", "warn", `paused for ${duration(number(bucket.pausedFor))}`)
+    : note((bucket.parts ?? [bucket]).map(balance).join("; "));
   return [bar(capacity, [remaining < capacity / 5 ? "refused" : "granted", remaining]), text];
+}
+
+/**
+ * @param {Part} part
+ * @returns {string}
+ */
+function balance({ limit, remaining = 0 }) {
+  return `${count(Math.floor(remaining))} of ${count(limit?.capacity)}${limit?.per ? "" : " slots free"}`;
 }
 
 /**

@@ -19,14 +19,16 @@
  * @property {boolean} storeUp
  * @property {number} [peers]
  * @property {string} [buckets]
+ * @property {string} [leases]
  * @property {number} [waiters]
  * @property {number} [jobs]
  * @property {number} [workers]
  */
 
 /** @typedef {{granted?: string, refused?: string}} Counts */
-/** @typedef {{rate: number, per: string, capacity: string}} Limit */
-/** @typedef {{key: string, remaining?: number, limit?: Limit, pausedFor?: string}} Bucket */
+/** @typedef {{rate?: number, per?: string, capacity: string}} Limit */
+/** @typedef {{remaining?: number, limit?: Limit, limitSpec?: string}} Part */
+/** @typedef {Part & {key: string, pausedFor?: string, parts?: Part[]}} Bucket */
 /** @typedef {{bucket: Bucket, recent: Counts, waiters?: number, limitKind: string}} Busy */
 /** @typedef {{name?: string, handler: string, priority?: number, age: string, progress: Progress}} Job */
 
