@@ -8,8 +8,7 @@ data:
   paceline.toml: |
     [[limits]]
     key = "user/*"
-    rate = "100/minute"
-    capacity = 20
+    rate = "100/minute sliding"
 
     [[clients]]
     name = "app"

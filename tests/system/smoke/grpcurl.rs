@@ -44,7 +44,8 @@ fn the_commands_in_the_readme_work() {
     let [tried, acquired, mapped] = printed.try_into().unwrap();
     let tried = &messages(&tried)[0];
     assert_eq!(tried["allowed"], true);
-    assert_eq!(tried["buckets"][0]["remaining"], 4);
+    assert_eq!(tried["buckets"][0]["remaining"], 99);
+    assert_eq!(tried["buckets"][0]["parts"][1]["remaining"], 999);
     let limit = json!({"rate": 30, "per": "60s", "capacity": "1"});
     assert_eq!(messages(&acquired)[0]["buckets"][0]["limit"], limit);
     let results = results(&mapped);
@@ -68,6 +69,19 @@ fn the_commands_in_the_grpcurl_page_work() {
     assert!((2200.0..3000.0).contains(&left.as_f64().unwrap()));
     assert!(messages(&paused)[1]["buckets"][0]["pausedFor"].is_string());
     assert_eq!(results(&mapped)[1]["error"]["kind"], "ERROR_KIND_TIMED_OUT");
+}
+
+#[test]
+#[ignore = "needs grpcurl"]
+fn the_commands_in_the_limits_page_work() {
+    let printed = run_blocks(include_str!("../../../docs/limits.md"));
+    let [followed, leased] = printed.try_into().unwrap();
+    let window = &messages(&followed)[0]["buckets"][0]["parts"][0];
+    assert_eq!(window["remaining"], 1200);
+    assert_eq!(window["fullAfter"], "900s");
+    let [granted, renewed, released] = messages(&leased).try_into().unwrap();
+    assert_eq!(granted["lease"]["keys"], json!(["exports"]));
+    assert_eq!([renewed, released], [json!({}), json!({})]);
 }
 
 /// The packaged grpcurl uses only v1alpha reflection, so v1 is tested with a Rust client.

@@ -47,6 +47,19 @@ fn the_example_with_its_clients_prints_what_the_docs_show() {
 }
 
 #[test]
+fn every_limit_in_the_tables_of_the_limits_page_is_valid() {
+    let rows = include_str!("../../../../docs/limits.md").lines();
+    let quoted =
+        (rows.filter(|row| row.starts_with('|'))).flat_map(|row| row.split('`').skip(1).step_by(2));
+    let rates = Vec::from_iter(quoted.filter(|text| text.starts_with(char::is_numeric)));
+    assert!(rates.len() > 20);
+    let limit = |(key, rate)| format!("[[limits]]\nkey = '{key}'\nrate = '{rate}'\n");
+    let config = String::from_iter(rates.iter().enumerate().map(limit));
+    let (code, printed) = run(&["check", "paceline.toml"], &config);
+    assert_eq!(code, 0, "{printed}");
+}
+
+#[test]
 fn a_bad_file_fails_check_and_serve_with_its_line_number() {
     let serve = ["serve", "--listen=127.0.0.1:0", "--config=paceline.toml"];
     for args in [&["check", "paceline.toml"][..], &serve] {
@@ -64,7 +77,12 @@ fn a_bad_file_fails_check_and_serve_with_its_line_number() {
 async fn the_example_limits_keys_as_its_comments_say() {
     let fixture = Fixture::start(EXAMPLE, &[]).await;
     let root = fixture.root();
-    for (key, capacity) in [("user/a", "20"), ("user/premium/a", "200"), ("host/a", "1")] {
+    for (key, capacity) in [
+        ("user/a", "100"),
+        ("user/premium/a", "200"),
+        ("host/a", "1"),
+        ("export/a", "2"),
+    ] {
         assert_eq!(fixture.bucket(key).await["limit"]["capacity"], capacity);
     }
     let shadowed = root
