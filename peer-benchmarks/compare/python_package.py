@@ -8,10 +8,10 @@ from .measurement import Measurement
 from .processes import paceline, redis, run
 
 
-def run_python(module: str, *arguments: object) -> float:
+def run_python(module: str, *arguments: object, python: str = sys.executable) -> float:
     """Runs a module of this folder on the optimised package, and returns the figure it prints."""
-    path = f"peer-benchmarks:{os.environ['PACELINE_PACKAGE']}"
-    return float(run(sys.executable, "-m", f"compare.{module}", *arguments, PYTHONPATH=path))
+    path = f"peer-benchmarks:{os.environ['PACELINE_PACKAGE']}:target/peers/pyarallel"
+    return float(run(python, "-m", f"compare.{module}", *arguments, PYTHONPATH=path))
 
 
 def decisions() -> Iterator[Measurement]:
@@ -24,5 +24,16 @@ def decisions() -> Iterator[Measurement]:
             yield Measurement(what, ours, goal, f"{against} on Redis", theirs)
 
 
+def maps() -> Iterator[Measurement]:
+    python = os.environ["PYARALLEL_PYTHON"]
+    theirs = run_python("python_maps", "rate", "pyarallel", python=python)
+    ours = run_python("python_maps", "rate", "paceline", python=python)
+    yield Measurement("A no-op async_parallel_map: items a second", ours, 1, "pyarallel", theirs)
+    growth = run_python("python_maps", "growth", "paceline", python=python)
+    what = "A million items through async_parallel_iter: MiB of growth"
+    yield Measurement(what, growth, 5, is_cost=True)
+
+
 def measure() -> Iterator[Measurement]:
     yield from decisions()
+    yield from maps()

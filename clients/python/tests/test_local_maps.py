@@ -182,6 +182,18 @@ def test_an_item_in_backoff_holds_no_worker(run_iter):
     assert next(results).index == 1
 
 
+def test_items_that_are_throttled_together_each_run_once_more():
+    barrier, attempts = threading.Barrier(8), []
+
+    def call(_):
+        if current_task().attempt == 1:
+            barrier.wait(TIMEOUT)
+            raise Throttled(0.1)
+        attempts.append(current_task().attempt)
+
+    assert parallel_map(call, range(8), workers=8).ok and attempts == [2] * 8
+
+
 def test_duration_includes_the_backoff(run_iter):
     retry = Retry(backoff=0.05, jitter=False)
     [result] = run_iter(lambda _: 1 / (current_task().attempt // 3), [0], retry=retry)

@@ -172,6 +172,8 @@ def test_max_errors_ends_a_job_and_keeps_its_results(client, serve):
     assert [kind for kind, _ in kinds(results)] == ["failed", "aborted", "aborted"]
     with pytest.raises(paceline.Rejected, match="max_errors"):
         list(client.stream("divide", [1, 0, 1, 1], **options))
+    with pytest.raises(paceline.Rejected, match="max_errors"):
+        list(client.stream("divide", [0, 1], max_errors=1, rate_limit="1/hour"))
 
 
 def test_a_stream_reads_ahead_by_its_window_and_by_bytes(client, serve):

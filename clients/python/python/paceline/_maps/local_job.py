@@ -2,6 +2,13 @@
 
 The server sees only the items' indexes and claims. Items, values and exceptions stay here, and so
 does the record of which items have finished, which is why none runs again after a lost connection.
+
+Usually each item is an item of the job, and the worker has one slot for each of the map's workers.
+So an attempt starts as soon as it has its tokens.
+
+A map with no limits and no client has no tokens to take, and a quick call costs less than its trip
+through the scheduler. So it is batched: one item of the job starts the first attempts of all the
+items that were read together. An item gets its own place in the job only once it needs a retry.
 """
 
 import secrets
@@ -12,7 +19,7 @@ from typing import Any, Protocol
 
 from .. import _native
 from .._claims import Claim, EncodedLimit
-from .arguments import MAX_SECONDS, MAX_SLOTS, MAX_WINDOW, ClaimsOfItem, claim_list
+from .arguments import MAX_SECONDS, MAX_SLOTS, ClaimsOfItem, claim_list
 from .errors import Permanent, Throttled, task_failed
 from .results import Outcome
 from .retry import Retry
@@ -20,8 +27,8 @@ from .run import Deliver
 from .spec import JobSpec, encode_retry
 from .task import Task
 
-# Where nothing is paced, no slot waits for a success, so this many are sent together.
-_SUCCESSES_PER_BATCH = 128
+# A batch's number in the job is its first index plus this, which no index reaches.
+_FIRST_BATCH = 2**63
 # This is the server's default for --max-pause.
 _MAX_PAUSE_SECONDS = 86400.0
 
@@ -38,16 +45,13 @@ class LocalSettings:
     claims: list[Claim]
     claims_of: ClaimsOfItem | None
     retry: Retry | None
-
-    @property
-    def is_paced(self) -> bool:
-        return self.rate_limit is not None or bool(self.claims) or self.claims_of is not None
+    is_batched: bool
 
 
 class LocalItem(Task):
     """An item that has no outcome yet. It is also the `Task` of each of its attempts."""
 
-    __slots__ = ("failures", "index", "item", "job", "started", "throttle")
+    __slots__ = ("failures", "index", "is_in_job", "item", "job", "started", "throttle")
 
     def __init__(self, job: "LocalJob", index: int, item: Any) -> None:
         self.job = job
@@ -55,6 +59,7 @@ class LocalItem(Task):
         self.item = item
         self.attempt = 0
         self.failures = 0
+        self.is_in_job = False
         self.started = 0.0
         self.throttle: Throttled | None = None
 
@@ -84,13 +89,10 @@ class Executor(Protocol):
 
 
 class LocalJob:
-    """Implements `Job`. It takes no lock, so that an exiting interpreter can always close it.
-
-    A paced job has one slot for each worker, so an attempt starts as soon as it has its tokens.
-    Any other has a slot for its whole window, so that no worker waits for a round trip.
-    """
+    """Implements `Job`. It takes no lock, so that an exiting interpreter can always close it."""
 
     is_full = False
+    has_aborted_items = False
 
     def __init__(
         self, settings: LocalSettings, executor: Executor, deliver: Deliver, deadline: float
@@ -101,28 +103,30 @@ class LocalJob:
         self._pending: dict[int, LocalItem] = {}
         self._unsent: list[int] = []
         self._unsent_claims: list[list[Claim | str]] = []
+        self._batches: dict[int, list[int]] = {}
+        # The items that are joining the job, each with the end of the pause that it asked for.
+        self._joining: dict[int, float | None] = {}
+        self._has_input_ended = False
         self.deliver = deliver
         self.has_results = False
         self.is_closed = False
         self.paused_until = 0.0
-        """In an unpaced job, the attempts that have a slot already must not start before this."""
+        """The items of a batch that has started already must not run before this."""
 
-        batch = 1 if settings.is_paced else _SUCCESSES_PER_BATCH
-        window = min(settings.window + batch, MAX_WINDOW)
         spec = JobSpec(
             # An older server ignores the token, and there the name keeps other workers away.
             handler=f"python-{secrets.token_hex(16)}",
             name=settings.name,
-            window=window,
+            window=settings.window,
             rate_limit=settings.rate_limit,
             claims=settings.claims,
             retry=encode_retry(settings.retry, by_name=False),
             # A lost worker is only a lost connection, and no fault of the item.
             max_worker_losses=2**32 - 1,
         )
-        slots = settings.workers if settings.is_paced else min(window, MAX_SLOTS)
+        slots = min(settings.window, MAX_SLOTS) if settings.is_batched else settings.workers
         token = secrets.token_bytes(32)
-        self._native = _native.LocalJob(settings.connect(), spec, token, slots, batch)
+        self._native = _native.LocalJob(settings.connect(), spec, token, slots)
 
     def add(self, index: int, item: Any) -> None:
         if self._settings.claims_of is not None:
@@ -135,12 +139,18 @@ class LocalJob:
         self._unsent.append(index)
 
     def flush(self) -> None:
-        if self._unsent:
-            self._native.submit(self._unsent, self._unsent_claims)
-            self._unsent, self._unsent_claims = [], []
+        if not self._unsent:
+            return
+        numbers, claims = self._unsent, self._unsent_claims
+        self._unsent, self._unsent_claims = [], []
+        if self._settings.is_batched:
+            batch = _FIRST_BATCH + numbers[0]
+            self._batches[batch], numbers = numbers, [batch]
+        self._native.submit(numbers, claims)
 
     def end_input(self) -> None:
-        self._native.end_input()
+        self._has_input_ended = True
+        self._end_if_done()
 
     def receive(self) -> _native.Operation[list[Any] | None]:
         return self._native.receive()
@@ -152,12 +162,19 @@ class LocalJob:
                 if item := self._pending.get(index):
                     error = item.throttle if failure[1] == "throttled" else None
                     self._finish(item, None, error or task_failed(*failure))
+            elif event >= _FIRST_BATCH:
+                for index in self._batches.pop(event):
+                    self._executor.start(self._pending[index])
+                self._native.succeed(event)
+            elif event in self._joining:
+                # This task stands for the first attempt, which has failed already.
+                self._ask_for_retry(event, self._joining.pop(event))
             elif item := self._pending.get(event):
+                item.is_in_job = True
                 self._executor.start(item)
             else:
                 # The item has finished, but its answer was lost with a connection.
                 self._native.succeed(event)
-        self._send_successes_if_idle()
 
     def begin(self, item: LocalItem) -> bool:
         """Counts an attempt that is about to start. Returns False if it must not."""
@@ -171,30 +188,27 @@ class LocalJob:
 
     def succeed(self, item: LocalItem, value: object) -> None:
         self._finish(item, value, None)
-        self._native.succeed(item.index)
-        self._send_successes_if_idle()
+        if item.is_in_job:
+            self._native.succeed(item.index)
 
     def fail(self, item: LocalItem, error: Exception) -> None:
+        paused_until = None
         if isinstance(error, Throttled):
             item.throttle = error
-            if not self._settings.is_paced:
-                until = monotonic() + min(error.retry_after, _MAX_PAUSE_SECONDS)
-                self.paused_until = max(self.paused_until, until)
-            self._native.fail(item.index, False, min(error.retry_after, MAX_SECONDS))
-            return
-        # The server's count of failures starts again with each connection, so this one decides.
-        item.failures += 1
-        retry = self._settings.retry
-        is_final = (
-            retry is None
-            or item.failures >= retry.attempts
-            or isinstance(error, Permanent)
-            or not (retry.on is None or isinstance(error, retry.on))
-        )
-        if is_final:
+            paused_until = monotonic() + min(error.retry_after, MAX_SECONDS)
+            if self._settings.is_batched:
+                latest = monotonic() + _MAX_PAUSE_SECONDS
+                self.paused_until = min(max(self.paused_until, paused_until), latest)
+        elif not self._count_failure(item, error):
             self._finish(item, None, error)
-        self._native.fail(item.index, is_final, None)
-        self._send_successes_if_idle()
+            if item.is_in_job:
+                self._native.fail(item.index, True, None)
+            return
+        if item.is_in_job:
+            self._ask_for_retry(item.index, paused_until)
+        else:
+            self._joining[item.index] = paused_until
+            self._native.submit([item.index], [])
 
     def adjust(self, item: LocalItem, key: str, tokens: int) -> None:
         self._native.adjust(item.index, key, tokens)
@@ -215,13 +229,30 @@ class LocalJob:
     async def wait_closed(self, seconds: float | None) -> None:
         await self._executor.wait_closed(seconds)
 
+    def _count_failure(self, item: LocalItem, error: Exception) -> bool:
+        """Returns whether to retry. The server's own count starts again with each connection."""
+        item.failures += 1
+        retry = self._settings.retry
+        return (
+            retry is not None
+            and item.failures < retry.attempts
+            and not isinstance(error, Permanent)
+            and (retry.on is None or isinstance(error, retry.on))
+        )
+
+    def _ask_for_retry(self, index: int, paused_until: float | None) -> None:
+        retry_after = None if paused_until is None else max(paused_until - monotonic(), 0.0)
+        self._native.fail(index, False, retry_after)
+
     def _finish(self, item: LocalItem, value: object, error: Exception | None) -> None:
         """Delivers an outcome. This precedes the answer, so that a resent item is seen as done."""
         if self._pending.pop(item.index, None) is not None:
             self.has_results = True
             self.deliver(item.outcome(value, error))
+        if self._has_input_ended:
+            self._end_if_done()
 
-    def _send_successes_if_idle(self) -> None:
-        """With nothing left to run, the job may be waiting only for these answers."""
+    def _end_if_done(self) -> None:
+        """Ends the job's input once no item is left that might still have to join the job."""
         if not self._pending:
-            self._native.send_successes()
+            self._native.end_input()

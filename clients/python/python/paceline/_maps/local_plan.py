@@ -103,7 +103,7 @@ def sync_plan(
 
         total = length_of(items)
         needed = min(workers, settings.window, workers if total is None else max(total, 1))
-        return Processes(call, needed, settings.is_paced)
+        return Processes(call, needed, is_paced=not settings.is_batched)
 
     return _plan(function, items, options, workers, start_executor, collects)
 
@@ -165,6 +165,7 @@ def _plan(
         claims=claims,
         claims_of=claims_of,
         retry=options.get("retry"),
+        is_batched=all(options.get(name) is None for name in ("rate_limit", "claims", "client")),
     )
 
     def start_job(deliver: Deliver, deadline: float) -> LocalJob:

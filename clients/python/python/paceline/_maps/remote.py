@@ -81,7 +81,7 @@ class RemoteMaps:
 
         Closing or dropping the iterator cancels the job.
         """
-        return blocking.stream(_plan(self._connection, handler, options), items)
+        return blocking.stream(_plan(self._connection, handler, options, streams=True), items)
 
 
 class AsyncRemoteMaps:
@@ -105,11 +105,16 @@ class AsyncRemoteMaps:
         self, handler: str, items: AnyIterable[Any], **options: Unpack[RemoteOptions]
     ) -> AsyncGenerator[ItemResult[Any], None]:
         """As `Client.stream`, with `async for`."""
-        return awaiting.stream(_plan(self._connection, handler, options), items)
+        return awaiting.stream(_plan(self._connection, handler, options, streams=True), items)
 
 
 def _plan(
-    connection: Connection, handler: str, options: RemoteOptions, *, spread: bool = False
+    connection: Connection,
+    handler: str,
+    options: RemoteOptions,
+    *,
+    spread: bool = False,
+    streams: bool = False,
 ) -> Plan:
     check_names(options, RemoteOptions.__optional_keys__)
     if not isinstance(handler, str):
@@ -140,7 +145,8 @@ def _plan(
         task_timeout=time_limit(options.get("task_timeout"), "task_timeout"),
         # The server enforces it too, for a stream that is not being read.
         timeout=timeout or None,
-        ordered=bool(options.get("ordered")),
+        # Results that are held back for their order would be lost at a timeout.
+        ordered=streams and bool(options.get("ordered")),
         max_errors=_optional(options.get("max_errors"), "max_errors") or 0,
         priority=whole(options.get("priority", 0), "priority", INT32),
         worker_wait=_worker_wait(options.get("worker_wait")),

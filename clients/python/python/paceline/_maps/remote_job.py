@@ -41,6 +41,7 @@ class RemoteJob:
         self._bytes_added = 0
         self._bytes_finished = 0
         self.has_results = False
+        self.has_aborted_items = False
         self._native = _native.RemoteJob(settings.connection, settings.spec)
 
     @property
@@ -83,6 +84,8 @@ class RemoteJob:
                     error = task_failed(message, "invalid", "", "INVALID_REQUEST")
             if error is None or error.kind != "aborted":
                 self.has_results = True
+            else:
+                self.has_aborted_items = True
             self._deliver((index, value, error, attempts, duration))
 
     def unfinished(self, index: int, error: Exception) -> Outcome:

@@ -39,6 +39,9 @@ class Job(Protocol):
     has_results: bool
     """Whether any item has had an outcome other than being aborted."""
 
+    has_aborted_items: bool
+    """Whether any outcome says only that the job ended first."""
+
     @property
     def is_full(self) -> bool:
         """Whether the unfinished items take so much memory that no more should be read."""
@@ -209,11 +212,14 @@ class Run:
             return message
         if isinstance(message, BaseException):
             raise message
+        if monotonic() >= self._deadline:
+            # The server enforces a timeout too, but `is_running` reports it.
+            return None
         self._has_ended = True
         if message.error is not None and not self.job.has_results:
             # Nothing is lost by raising, and the cause is then hard to miss.
             raise message.error
-        if not self.is_complete:
+        if not self.is_complete or self.job.has_aborted_items:
             self._error = message.error
         return None
 
