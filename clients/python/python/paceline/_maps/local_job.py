@@ -8,10 +8,11 @@ So an attempt starts as soon as it has its tokens.
 
 A map with no limits and no client has no tokens to take, and a quick call costs less than its trip
 through the scheduler. So it is batched: one item of the job starts the first attempts of all the
-items that were read together. An item gets its own place in the job only once it needs a retry.
+items that have been read. An item gets its own place in the job only once it needs a retry.
 """
 
 import secrets
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
@@ -27,8 +28,8 @@ from .run import Deliver
 from .spec import JobSpec, encode_retry
 from .task import Task
 
-# A batch's number in the job is its first index plus this, which no index reaches.
-_FIRST_BATCH = 2**63
+# This is a batch's number in the job, which no index reaches. One batch is requested at a time.
+_BATCH = 2**63
 # This is the server's default for --max-pause.
 _MAX_PAUSE_SECONDS = 86400.0
 
@@ -103,7 +104,8 @@ class LocalJob:
         self._pending: dict[int, LocalItem] = {}
         self._unsent: list[int] = []
         self._unsent_claims: list[list[Claim | str]] = []
-        self._batches: dict[int, list[int]] = {}
+        self._next_batch: deque[int] = deque()
+        self._is_batch_requested = False
         # The items that are joining the job, each with the end of the pause that it asked for.
         self._joining: dict[int, float | None] = {}
         self._has_input_ended = False
@@ -143,10 +145,13 @@ class LocalJob:
             return
         numbers, claims = self._unsent, self._unsent_claims
         self._unsent, self._unsent_claims = [], []
-        if self._settings.is_batched:
-            batch = _FIRST_BATCH + numbers[0]
-            self._batches[batch], numbers = numbers, [batch]
-        self._native.submit(numbers, claims)
+        if not self._settings.is_batched:
+            self._native.submit(numbers, claims)
+            return
+        self._next_batch.extend(numbers)
+        if not self._is_batch_requested:
+            self._is_batch_requested = True
+            self._native.submit([_BATCH], [])
 
     def end_input(self) -> None:
         self._has_input_ended = True
@@ -162,10 +167,8 @@ class LocalJob:
                 if item := self._pending.get(index):
                     error = item.throttle if failure[1] == "throttled" else None
                     self._finish(item, None, error or task_failed(*failure))
-            elif event >= _FIRST_BATCH:
-                for index in self._batches.pop(event):
-                    self._executor.start(self._pending[index])
-                self._native.succeed(event)
+            elif event == _BATCH:
+                self._start_batch()
             elif event in self._joining:
                 # This task stands for the first attempt, which has failed already.
                 self._ask_for_retry(event, self._joining.pop(event))
@@ -228,6 +231,13 @@ class LocalJob:
 
     async def wait_closed(self, seconds: float | None) -> None:
         await self._executor.wait_closed(seconds)
+
+    def _start_batch(self) -> None:
+        self._native.succeed(_BATCH)
+        # This is cleared first, so that an item that is queued meanwhile is never left behind.
+        self._is_batch_requested = False
+        while self._next_batch:
+            self._executor.start(self._pending[self._next_batch.popleft()])
 
     def _count_failure(self, item: LocalItem, error: Exception) -> bool:
         """Returns whether to retry. The server's own count starts again with each connection."""

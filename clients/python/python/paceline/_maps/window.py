@@ -5,7 +5,9 @@ import time
 # This is the server's default.
 DEFAULT_WINDOW = 4096
 # A growing window holds the items of this many seconds, which is many round trips to the server.
-_GROWTH_SECONDS = 0.01
+_GROWTH_SECONDS = 0.05
+# The rate of results is measured over at least this many seconds.
+_SAMPLE_SECONDS = 0.02
 # Larger batches are no cheaper for each item.
 _MAX_BATCH = 256
 
@@ -28,7 +30,7 @@ class Window:
     def adapt(self, done: int) -> None:
         """Sets the size from the recent rate of results, of which there are now `done`."""
         now = time.monotonic()
-        if (elapsed := now - self._sampled_at) >= _GROWTH_SECONDS:
+        if (elapsed := now - self._sampled_at) >= _SAMPLE_SECONDS:
             wanted = int((done - self._sampled_done) * _GROWTH_SECONDS / elapsed)
             self._resize(min(max(wanted, self._least), self.most))
             self._sampled_at, self._sampled_done = now, done
