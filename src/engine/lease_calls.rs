@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use compact_str::CompactString;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
@@ -13,7 +14,7 @@ use tokio::sync::watch;
 use super::locked_scheduler::LockedScheduler;
 use crate::{
     fault::{Fault, Reason},
-    limiter::{Claim, Readings},
+    limiter::{Claim, Policy, Readings},
     store::{Change, Holder, Lease, LeaseOwner},
 };
 
@@ -31,6 +32,7 @@ struct Counts {
 /// One call's registration. Dropping it abandons the lease, unless the call has had its answer.
 pub struct LeaseCall<'a> {
     calls: &'a LeaseCalls,
+    policy: &'a ArcSwap<Policy>,
     scheduler: &'a LockedScheduler,
     lease: &'a Arc<Lease>,
     claims: &'a [Claim],
@@ -44,6 +46,7 @@ impl LeaseCalls {
         &'a self,
         lease: &'a Arc<Lease>,
         claims: &'a [Claim],
+        policy: &'a ArcSwap<Policy>,
         scheduler: &'a LockedScheduler,
     ) -> LeaseCall<'a> {
         let mut all = self.0.lock();
@@ -51,6 +54,7 @@ impl LeaseCalls {
         let releases_before = counts.borrow().releases;
         LeaseCall {
             calls: self,
+            policy,
             scheduler,
             lease,
             claims,
@@ -119,14 +123,12 @@ impl Drop for LeaseCall<'_> {
         (all.entry(name(self.lease)))
             .and_replace_entry_with(|_, counts| (!counts.is_closed()).then_some(counts));
         drop(all);
-        if self.may_hold_slots {
+        let policy = self.policy.load();
+        let may_be_held = |claim: &&Claim| self.may_hold_slots && policy.has_slots(claim);
+        for claim in self.claims.iter().filter(may_be_held) {
             let holder = Holder::Lease(self.lease.clone());
-            self.scheduler.with(|scheduler, now| {
-                for claim in self.claims.iter().filter(|claim| claim.tokens > 0) {
-                    let table = scheduler.queues().table();
-                    table.change_lease(claim, Change::AbandonLease, &holder, now);
-                }
-            });
+            (self.scheduler)
+                .with(|it, now| it.queues().table().abandon_lease(&claim.key, &holder, now));
         }
     }
 }

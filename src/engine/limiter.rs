@@ -86,9 +86,12 @@ impl Limiter {
     ) -> Result<Decision, Fault> {
         let decide = || self.decide(claims, &[], priority, holder, true);
         // The memory store decides at once, so nothing can come between the call and its answer.
-        match holder.lease().filter(|_| self.store.remote().is_some()) {
+        let can_leak = |_: &_| self.store.remote().is_some() && self.has_slots(claims);
+        match holder.lease().filter(can_leak) {
             Some(lease) => {
-                let call = self.lease_calls.start(lease, claims, &self.scheduler);
+                let call = self
+                    .lease_calls
+                    .start(lease, claims, &self.policy, &self.scheduler);
                 Box::pin(call.run(decide, |decision| &decision.readings)).await
             }
             None => decide().await,
@@ -121,7 +124,9 @@ impl Limiter {
         let wait = || self.take_or_wait(claims, (priority, holder), (arrival, deadline), &admit);
         let (waited, readings) = match holder.lease() {
             Some(lease) => {
-                let call = self.lease_calls.start(lease, claims, &self.scheduler);
+                let call = self
+                    .lease_calls
+                    .start(lease, claims, &self.policy, &self.scheduler);
                 Box::pin(call.run(wait, |(_, readings)| readings)).await?
             }
             None => wait().await?,
@@ -142,6 +147,11 @@ impl Limiter {
     pub async fn release_leases(&self, leases: &[(Arc<Lease>, Vec<Key>)]) -> Result<(), Fault> {
         (leases.iter()).for_each(|(lease, _)| self.lease_calls.cancel(lease));
         (self.change_leases(leases, Change::ReleaseLease).await).map(drop)
+    }
+
+    fn has_slots(&self, claims: &[Claim]) -> bool {
+        let policy = self.policy.load();
+        claims.iter().any(|claim| policy.has_slots(claim))
     }
 
     async fn change_leases(

@@ -10,6 +10,7 @@ use std::{
     time::Duration,
 };
 
+use futures_util::FutureExt;
 use tokio::{
     task::JoinHandle,
     time::{Instant, sleep},
@@ -22,7 +23,7 @@ use crate::{
     fault::{Fault, Reason},
     limit::WallClock,
     limiter::{Claim, ConfiguredLimit, LimitMode, LimitOptions, Policy},
-    store::{Holder, Key},
+    store::{Holder, Key, Lease, LeaseOwner},
 };
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -37,7 +38,7 @@ fn start(max_buckets: usize, limits: &[(&str, LimitMode)]) -> Arc<Engine> {
     let engine = Arc::new(Engine::new(
         super::StoreChoice::Memory {
             max_buckets,
-            max_leases: 0,
+            max_leases: 9,
         },
         1000,
         SECOND,
@@ -296,4 +297,39 @@ async fn a_worker_that_never_answers_shows_its_oldest_task_and_is_logged_once() 
     assert_eq!(warnings(), 0);
     sleep(1000 * SECOND).await;
     assert_eq!(warnings(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn l8_a_grant_that_nobody_received_is_released_unless_a_repeat_was_answered() {
+    for (is_repeated, slots_left) in [(false, 1.0), (true, 0.0)] {
+        let engine = start(
+            9,
+            &[("k", LimitMode::Enforce("1 concurrent".parse().unwrap()))],
+        );
+        let (limiter, claims) = (engine.limiter(), [claim("k", 1, None)]);
+        let lease = |id: &str, call| {
+            Arc::new(Lease {
+                id: id.into(),
+                ttl: 60 * SECOND,
+                owner: LeaseOwner::ANONYMOUS,
+                claims: 0,
+                call,
+            })
+        };
+        let [first, second, repeat] = [("first", 1), ("second", 2), ("second", 3)]
+            .map(|(id, call)| Holder::Lease(lease(id, call)));
+        limiter.try_consume(&claims, 0, &first).await.unwrap();
+        let mut waiter = Box::pin(limiter.acquire(&claims, 0, &second, None, || Ok(())));
+        assert!(waiter.as_mut().now_or_never().is_none());
+
+        // The release grants the waiter, whose future is then dropped before it has seen that.
+        let held = [(lease("first", 1), vec![claims[0].key.clone()])];
+        limiter.release_leases(&held).await.unwrap();
+        if is_repeated {
+            limiter.try_consume(&claims, 0, &repeat).await.unwrap();
+        }
+        drop(waiter);
+        let state = limiter.peek(&claims[0].key).await.unwrap().unwrap();
+        assert_eq!(state.summary(None).remaining, slots_left);
+    }
 }

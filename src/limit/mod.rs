@@ -7,6 +7,7 @@
 mod calendar;
 mod calendar_window;
 mod combined;
+mod corrections;
 mod fixed_window;
 mod key_state;
 mod limits;
@@ -22,7 +23,8 @@ mod wall_clock;
 
 pub use calendar::Calendar;
 pub use combined::MAX_REMEMBERED;
-pub use key_state::{KeyState, Undo, UpstreamReport};
+pub use corrections::{Undo, UpstreamReport};
+pub use key_state::KeyState;
 pub use limits::Limits;
 pub use packed::{Level, Setting};
 pub use part::{Part, Window};

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::{Verdict, VerdictCounts, long_keys::is_shortened, patterns::Patterns, rule::Rule};
+use super::{
+    Claim, Verdict, VerdictCounts, long_keys::is_shortened, patterns::Patterns, rule::Rule,
+};
 use crate::{
     fault::{Fault, Reason},
     limit::Limits,
@@ -137,6 +139,12 @@ impl Policy {
 
     pub fn rule(&self, key: &Key, inline: Option<&Limits>) -> Result<Rule, Fault> {
         self.find(key.as_str()).rule(key, inline)
+    }
+
+    /// Returns true if a claim has a concurrency limit, and so takes slots if it has a lease.
+    pub fn has_slots(&self, claim: &Claim) -> bool {
+        let rule = self.rule(&claim.key, claim.limit.as_ref());
+        claim.tokens > 0 && rule.is_ok_and(|rule| rule.limit().is_some_and(Limits::has_slots))
     }
 
     /// Returns what this policy assigns to a bucket that was stored under the policy `earlier`.

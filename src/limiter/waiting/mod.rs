@@ -25,6 +25,7 @@ mod attempt_slots;
 mod cached_bucket;
 mod due_queues;
 mod estimate;
+mod events;
 mod front;
 mod groups;
 mod ids;
@@ -44,8 +45,9 @@ mod waiter;
 mod waiters;
 
 pub use attempt_slots::HeldSlots;
+pub use events::{Event, MemberEvent};
 pub use groups::GroupMember;
 pub use ids::{QueueId, WaiterId};
 pub use queue_table::QueueTable;
 pub use store_request::StoreRequest;
-pub use wait_queues::{Event, MemberEvent, WaitQueues};
+pub use wait_queues::WaitQueues;

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{ids::QueueId, queue_table::QueueTable, rank::Rank};
+use super::{ids::QueueId, rank::Rank};
 use crate::bucket::Time;
 
 pub const MAX_SLOT_RESERVATION: Duration = Duration::from_secs(1);
@@ -52,10 +52,10 @@ impl PassedOver {
         !self.queues.is_empty()
     }
 
-    pub fn on_leave(&mut self, queue: QueueId, table: &QueueTable) {
+    pub fn on_leave(&mut self, queue: QueueId, served: &ServedWaiters, has_slots: bool) {
         self.left.retain(|(other, _)| *other != queue);
-        self.left.push((queue, table[queue].served().count));
-        self.last_left_has_slots = table[queue].bucket().has_slots();
+        self.left.push((queue, served.count));
+        self.last_left_has_slots = has_slots;
     }
 
     pub fn on_join(&mut self, queue: QueueId, served: &ServedWaiters, rank: Rank) {
@@ -78,7 +78,7 @@ impl PassedOver {
         &mut self,
         queue: QueueId,
         due: Option<Time>,
-        table: &mut QueueTable,
+        served: &mut ServedWaiters,
         now: Time,
     ) -> Time {
         // A reservation that ends when the tokens come is far more likely to succeed than one that
@@ -86,7 +86,6 @@ impl PassedOver {
         if !self.queues.contains(&queue) || (due.is_none() && !self.last_left_has_slots) {
             return Time::NEVER;
         }
-        let served = table[queue].served_mut();
         let period = MAX_SLOT_RESERVATION * PERIODS_BETWEEN;
         let allowed = (self.reserved.map_or(Time::ZERO, |(last, _)| last + period))
             .max(served.next_slot_reservation);
@@ -101,13 +100,12 @@ impl PassedOver {
         Time::NEVER
     }
 
-    /// Charges the queue only for the time that the waiter's reservation has lasted.
-    pub fn on_granted(&self, table: &mut QueueTable, now: Time) {
-        if let Some((start, queue)) = self.reserved
+    /// Charges `queue` only for the time that the waiter's reservation has lasted, if it was made there.
+    pub fn on_granted(&self, queue: QueueId, served: &mut ServedWaiters, now: Time) {
+        if let Some((start, _)) = self.reserved.filter(|&(_, made_in)| made_in == queue)
             && now < start + MAX_SLOT_RESERVATION
         {
-            table[queue].served_mut().next_slot_reservation =
-                start + now.since(start) * PERIODS_BETWEEN;
+            served.next_slot_reservation = start + now.since(start) * PERIODS_BETWEEN;
         }
     }
 }

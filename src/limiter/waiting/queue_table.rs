@@ -229,10 +229,10 @@ impl QueueTable {
         }
     }
 
-    /// Changes a lease on a claim's key, after the requests that are queued already.
-    pub fn change_lease(&mut self, claim: &Claim, change: Change, holder: &Holder, now: Time) {
-        let id = self.retain(&claim.key, None, now);
-        self.request_lease_change(id, change, holder);
+    /// Frees the slots that a call may have taken on a key, after the requests that are queued already.
+    pub fn abandon_lease(&mut self, key: &Key, holder: &Holder, now: Time) {
+        let id = self.retain(key, None, now);
+        self.request_lease_change(id, Change::AbandonLease, holder);
         self.release(id);
     }
 

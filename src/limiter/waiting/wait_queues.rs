@@ -5,6 +5,7 @@ use std::{collections::VecDeque, time::Duration};
 use super::{
     attempt_slots::{AttemptSlots, HeldSlots},
     estimate::WaitEstimate,
+    events::{Event, MemberEvent},
     groups::GroupMember,
     ids::{QueueId, WaiterId},
     need::Need,
@@ -22,28 +23,6 @@ use crate::{
 
 /// If the reading after a lease's expiry fails, the bucket is read again after this long.
 const READ_RETRY: Duration = Duration::from_secs(1);
-
-#[derive(Debug)]
-pub enum Event {
-    /// A call got its tokens, or never will.
-    CallFinished(WaiterId, Result<Readings, Fault>),
-    Member(WaiterId, GroupMember, MemberEvent),
-}
-
-/// What happened to a grouped waiter.
-#[derive(Debug)]
-pub enum MemberEvent {
-    /// Its tokens should be available, so its job can call [`WaitQueues::try_take`].
-    Ready,
-    /// It has to wait for its tokens. If `keep_slot_until` is set, the waiter lost its tokens while
-    /// its job waited for a slot, and is next in the queue. The job should then keep the slot.
-    Waiting {
-        keep_slot_until: Option<Time>,
-    },
-    /// The attempt must keep the slots, if it has any, for as long as it runs.
-    Granted(Option<HeldSlots>),
-    Failed(Fault),
-}
 
 pub struct WaitQueues {
     table: QueueTable,
@@ -386,8 +365,9 @@ impl WaitQueues {
             Plan::Fail(fault) => self.finish(id, Err(fault)),
             Plan::Wait { queue, wait, .. } => {
                 self.waiters.enqueue(id, queue, &mut self.table);
-                let keep_slot_until =
-                    ready_since.and_then(|since| self.keep_slot_until(id, queue, wait, since, now));
+                let keep_slot_until = ready_since.and_then(|since| {
+                    self.waiters[id].keep_slot_until(&self.table[queue], (queue, wait), since, now)
+                });
                 self.notify(id, MemberEvent::Waiting { keep_slot_until });
             }
         }
@@ -407,27 +387,6 @@ impl WaitQueues {
             self.waiters[id].set_holder(holder);
         }
         self.waiters[id].request_tokens(take, &mut self.table, now);
-    }
-
-    /// A ready waiter's reservation can expire before its job gets a slot, and a later caller then
-    /// takes the tokens. That could repeat forever, so the job keeps the slot for one refill time
-    /// if the waiter is next in the queue.
-    fn keep_slot_until(
-        &self,
-        id: WaiterId,
-        queue: QueueId,
-        wait: Duration,
-        ready_since: Time,
-        now: Time,
-    ) -> Option<Time> {
-        let (waiter, need) = (&self.waiters[id], self.waiters[id].need(queue));
-        let bucket = self.table[queue].bucket().state_for(need.tokens)?;
-        let (refill, _) = bucket.limits().refill_times(need.tokens);
-        let blocker = (self.table[queue].waiters()).blocker(waiter.rank(), need.headroom);
-        let is_next = waiter.state() == State::Queued(queue) && blocker.is_none();
-        // A slot may be released at any time.
-        let is_soon = wait <= refill || wait == Duration::MAX;
-        (is_next && ready_since + refill <= now && is_soon).then(|| now + refill)
     }
 
     /// Fails one waiter that this queue's bucket can no longer serve, and returns true if there was

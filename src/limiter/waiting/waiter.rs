@@ -9,7 +9,7 @@ use super::{
     ids::{QueueId, WaiterId},
     need::{Need, Needs},
     passed_over::{MAX_SLOT_RESERVATION, PassedOver},
-    queue::SlotShortage,
+    queue::{SlotShortage, WaitQueue},
     queue_table::QueueTable,
     rank::Rank,
     remote_reservation::RemoteReservation,
@@ -255,7 +255,9 @@ impl Waiter {
         self.release_reservations(table);
         if let State::Queued(queue) = self.state {
             if self.needs.len() > 1 {
-                self.passed_over.on_leave(queue, table);
+                let has_slots = table[queue].bucket().has_slots();
+                self.passed_over
+                    .on_leave(queue, table[queue].served(), has_slots);
             }
             (table[queue].waiters_mut()).remove(self.need(queue).headroom, self.rank);
             table.due().mark_dirty(queue);
@@ -263,13 +265,36 @@ impl Waiter {
         std::mem::replace(&mut self.state, State::Idle)
     }
 
+    /// A ready waiter's reservation can expire before its job gets a slot, and a later caller then
+    /// takes the tokens. That could repeat forever, so the job keeps the slot for one refill time
+    /// if the waiter is next in `queue`, where it now has to `wait`.
+    pub fn keep_slot_until(
+        &self,
+        queue: &WaitQueue,
+        (id, wait): (QueueId, Duration),
+        ready_since: Time,
+        now: Time,
+    ) -> Option<Time> {
+        let need = self.need(id);
+        let state = queue.bucket().state_for(need.tokens)?;
+        let (refill, _) = state.limits().refill_times(need.tokens);
+        let blocker = queue.waiters().blocker(self.rank, need.headroom);
+        let is_next = self.state == State::Queued(id) && blocker.is_none();
+        // A concurrency limit's slot may be released at any time.
+        let is_soon = wait <= refill || wait == Duration::MAX;
+        (is_next && ready_since + refill <= now && is_soon).then(|| now + refill)
+    }
+
     pub fn set_holder(&mut self, holder: Holder) {
         self.holder = holder;
     }
 
     pub fn on_granted(&mut self, table: &mut QueueTable, now: Time) {
-        self.passed_over.on_granted(table, now);
-        (self.needs.iter()).for_each(|need| table[need.queue].served_mut().record(self.rank));
+        for need in &self.needs {
+            let served = table[need.queue].served_mut();
+            served.record(self.rank);
+            self.passed_over.on_granted(need.queue, served, now);
+        }
         if let Some(remote) = &mut self.remote {
             remote.on_granted();
         }
@@ -309,7 +334,9 @@ impl Waiter {
         let needs_other_slots = (self.needs.iter())
             .any(|need| need.queue != queue && table[need.queue].bucket().has_slots());
         let try_again = match needs_other_slots {
-            true => self.passed_over.try_reserve_slots(queue, due, table, now),
+            true => self
+                .passed_over
+                .try_reserve_slots(queue, due, table[queue].served_mut(), now),
             false => Time::NEVER,
         };
         let slots_until = self.passed_over.slots_until();

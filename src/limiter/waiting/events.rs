@@ -1,0 +1,26 @@
+//! What the wait queues tell the owners of waiters.
+
+use super::{attempt_slots::HeldSlots, groups::GroupMember, ids::WaiterId};
+use crate::{bucket::Time, fault::Fault, limiter::Readings};
+
+#[derive(Debug)]
+pub enum Event {
+    /// A call got its tokens, or never will.
+    CallFinished(WaiterId, Result<Readings, Fault>),
+    Member(WaiterId, GroupMember, MemberEvent),
+}
+
+/// What happened to a grouped waiter.
+#[derive(Debug)]
+pub enum MemberEvent {
+    /// Its tokens should be available, so its job can call `WaitQueues::try_take`.
+    Ready,
+    /// It has to wait for its tokens. If `keep_slot_until` is set, the waiter lost its tokens while
+    /// its job waited for a slot, and is next in the queue. The job should then keep the slot.
+    Waiting {
+        keep_slot_until: Option<Time>,
+    },
+    /// The attempt must keep the slots, if it has any, for as long as it runs.
+    Granted(Option<HeldSlots>),
+    Failed(Fault),
+}
