@@ -6,8 +6,6 @@ use jiff::{Timestamp, ToSpan, civil::Date, tz::TimeZone};
 
 use crate::{fault::Quoted, wire::notation::CalendarUnit};
 
-const HOUR: u64 = 3600;
-const DAY: u64 = 24 * HOUR;
 /// A later time is treated as this one, in the year 2500, so that no date arithmetic can overflow.
 const LAST_SECOND: u64 = 16_725_225_600;
 
@@ -45,25 +43,21 @@ impl Calendar {
 
     /// Returns the usual length of a window.
     pub fn period(&self) -> Duration {
-        Duration::from_secs(match self.unit {
-            CalendarUnit::Second => 1,
-            CalendarUnit::Minute => 60,
-            CalendarUnit::Hour => HOUR,
-            CalendarUnit::Day => DAY,
-            CalendarUnit::Week => 7 * DAY,
-            CalendarUnit::Month => 30 * DAY,
-            CalendarUnit::Year => 365 * DAY,
-        })
+        self.unit.usual_length()
     }
 
     /// Returns the length of the shortest window, as in February or when summer time starts.
     pub fn shortest_period(&self) -> Duration {
-        self.period()
-            - Duration::from_secs(match self.unit {
-                CalendarUnit::Second | CalendarUnit::Minute | CalendarUnit::Hour => 0,
-                CalendarUnit::Day | CalendarUnit::Week | CalendarUnit::Year => HOUR,
-                CalendarUnit::Month => 2 * DAY + HOUR,
-            })
+        let days = match self.unit {
+            CalendarUnit::Second | CalendarUnit::Minute | CalendarUnit::Hour => {
+                return self.period();
+            }
+            CalendarUnit::Day => 1,
+            CalendarUnit::Week => 7,
+            CalendarUnit::Month => 28,
+            CalendarUnit::Year => 365,
+        };
+        Duration::from_hours(days * 24 - 1)
     }
 
     /// Returns the window that contains a second. All three are counted from the Unix epoch.

@@ -1,10 +1,8 @@
 //! The time of day, which only calendar windows need.
 
-use std::{
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
-    time::{Duration, SystemTime},
-};
+use std::time::{Duration, SystemTime};
 
+use super::LatestTime;
 use crate::bucket::Time;
 
 /// A reading of the wall clock. Both times are since the Unix epoch.
@@ -46,8 +44,7 @@ pub struct Moment {
 /// The source of wall-clock time, which tests replace.
 pub struct WallClock {
     source: Box<dyn Fn(Time) -> Duration + Send + Sync>,
-    /// Windows start on whole seconds, so this need not be finer, and is seldom written.
-    latest_second: AtomicU64,
+    latest: LatestTime,
 }
 
 impl Default for WallClock {
@@ -61,20 +58,18 @@ impl WallClock {
     pub fn new(source: impl Fn(Time) -> Duration + Send + Sync + 'static) -> Self {
         Self {
             source: Box::new(source),
-            latest_second: AtomicU64::new(0),
+            latest: LatestTime::default(),
         }
     }
 
     pub fn read(&self, now: Time) -> Wall {
-        let (wall, latest) = ((self.source)(now), self.latest_second.load(Relaxed));
-        if wall.as_secs() > latest {
-            self.advance_latest(wall);
-        }
-        Wall::new(wall, Duration::from_secs(latest))
+        let wall = (self.source)(now);
+        self.latest.observe(wall);
+        Wall::new(wall, Duration::from_secs(self.latest.second()))
     }
 
     /// Records that the clock has shown this time, as it may have before the process started.
     pub fn advance_latest(&self, wall: Duration) {
-        self.latest_second.fetch_max(wall.as_secs(), Relaxed);
+        self.latest.raise(wall);
     }
 }

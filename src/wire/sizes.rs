@@ -1,5 +1,7 @@
 //! The size limits that docs/errors.md lists. The bounds on rates and capacities are in `bucket`.
 
+use std::time::Duration;
+
 const MIB: usize = 1 << 20;
 
 /// The maximum length of a key, item id, handler, name or error type.
@@ -11,6 +13,9 @@ pub const MAX_ERROR_MESSAGE_BYTES: usize = 8 * 1024;
 /// The maximum number of claims or adjustments in a call, job or item.
 pub const MAX_CLAIMS: usize = 32;
 pub const MAX_LEASE_ID_BYTES: usize = 64;
+pub const DEFAULT_LEASE_TTL: Duration = Duration::from_secs(30);
+pub const MIN_LEASE_TTL: Duration = Duration::from_millis(100);
+pub const MAX_LEASE_TTL: Duration = Duration::from_secs(24 * 3600);
 /// This and the next also bound the leases to renew or release in one call, and their keys.
 pub const MAX_BATCH_REQUESTS: usize = 1000;
 pub const MAX_BATCH_CLAIMS: usize = 2000;

@@ -247,6 +247,10 @@ async fn l11_a_report_with_a_reset_moves_the_fixed_window_and_its_waiters() {
     );
     let waiter = server.acquire(&[k.one()]).await;
     report(&server, &k, 7, Some(5000)).await;
+    assert_eq!(
+        balances(&report(&server, &k, 7, Some(0)).await),
+        [10.0, 0.0]
+    );
     assert_eq!(granted_at([waiter]).await, [5000]);
     assert_eq!(balances(&server.read(&k).await), [9.0, 4999.0]);
 }

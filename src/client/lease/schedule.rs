@@ -9,13 +9,14 @@ use std::{collections::HashMap, time::Duration};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::{proto, wire::duration};
+use crate::{
+    proto,
+    wire::{
+        duration,
+        sizes::{DEFAULT_LEASE_TTL, MAX_LEASE_TTL, MIN_LEASE_TTL},
+    },
+};
 
-/// The server's default, for a grant that does not state its `ttl`.
-const DEFAULT_TTL: Duration = Duration::from_secs(30);
-/// The server's bounds. They keep a malformed grant from causing a busy loop or an overflow.
-const MIN_TTL: Duration = Duration::from_millis(100);
-const MAX_TTL: Duration = Duration::from_secs(86_400);
 /// A failed renewal is repeated after a tenth of the `ttl`, or after this long if that is sooner.
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(1);
 
@@ -48,7 +49,10 @@ impl Schedule {
     /// Adds a lease that was granted at `now`. `lost` is cancelled if it is lost.
     pub fn insert(&mut self, lease: proto::Lease, lost: CancellationToken, now: Instant) {
         let ttl = lease.ttl.and_then(duration::decode);
-        let ttl = ttl.unwrap_or(DEFAULT_TTL).clamp(MIN_TTL, MAX_TTL);
+        // The bounds keep a malformed grant from causing a busy loop or an overflow.
+        let ttl = ttl
+            .unwrap_or(DEFAULT_LEASE_TTL)
+            .clamp(MIN_LEASE_TTL, MAX_LEASE_TTL);
         let entry = Entry {
             lease,
             ttl,

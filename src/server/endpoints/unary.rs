@@ -19,6 +19,16 @@ pub async fn try_consume(
     permissions: &Permissions<'_>,
     request: proto::TryConsumeRequest,
 ) -> Result<proto::TryConsumeResponse, Fault> {
+    try_consume_and(engine, permissions, request, |_| {}).await
+}
+
+/// Like [`try_consume`], and passes the lease to `on_new_lease` unless the call was a repeat.
+pub async fn try_consume_and(
+    engine: &Engine,
+    permissions: &Permissions<'_>,
+    request: proto::TryConsumeRequest,
+    on_new_lease: impl Fn(&proto::Lease),
+) -> Result<proto::TryConsumeResponse, Fault> {
     let claims = validate::call_claims(request.claims)?;
     permissions.require_claims(claims.distinct())?;
     let holder = validate::holder(request.lease, claims.distinct(), || {
@@ -28,10 +38,13 @@ pub async fn try_consume(
         .limiter()
         .try_consume(claims.distinct(), request.priority, &holder)
         .await?;
+    let lease = granted_lease(&holder, claims.distinct(), &decision.readings);
+    let is_repeat = decision.readings.iter().flatten().any(|it| it.is_repeat);
+    lease.iter().filter(|_| !is_repeat).for_each(on_new_lease);
     Ok(proto::TryConsumeResponse {
         allowed: Some(decision.retry_after.is_none()),
         retry_after: decision.retry_after.map(duration::encode),
-        lease: granted_lease(&holder, claims.distinct(), &decision.readings),
+        lease,
         buckets: claims
             .answer_each(|key, index| bucket_state(key, decision.readings[index].as_ref())),
     })

@@ -72,7 +72,7 @@ impl Evaluation {
             let reading = &mut evaluation.reading;
             (reading.insufficient, reading.required) = (!reading.state.can_take(needed), needed);
             if reading.state.has_slots() {
-                evaluation.check_lease(op, shard, context)?;
+                evaluation.check_lease(op, shard, context, now)?;
             }
         }
         Ok(evaluation)
@@ -157,6 +157,7 @@ impl Evaluation {
         op: &Op<K>,
         shard: &Shard,
         context: &Context,
+        now: Time,
     ) -> Result<(), Fault> {
         let (key, reading) = (op.key.borrow().as_str(), &mut self.reading);
         let claim = match &op.holder {
@@ -165,7 +166,7 @@ impl Evaluation {
                 return Ok(());
             }
             Holder::None => Err(Fault::lease_required(key)),
-            Holder::Lease(lease) => match shard.lease(key, &lease.id) {
+            Holder::Lease(lease) => match shard.lease(key, &lease.id, now) {
                 Some(held) if (held.owner, held.claims) == (lease.owner, lease.claims) => {
                     Ok(SlotClaim::Repeat)
                 }
@@ -201,7 +202,7 @@ impl Evaluation {
             let Some(lease) = op.holder.lease() else {
                 return;
             };
-            let own = (leases.get(&lease.id)).filter(|held| held.owner == lease.owner);
+            let own = (leases.get(&lease.id, now)).filter(|held| held.owner == lease.owner);
             let kept = match (op.change, self.slots, own) {
                 (Change::Take { tokens, .. }, SlotClaim::New, _) if is_taken => {
                     (!reading.is_repeat).then(|| new_record(lease, tokens))

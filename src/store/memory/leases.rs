@@ -10,6 +10,10 @@ use crate::{
     store::{LeaseOwner, LeaseRecord},
 };
 
+/// One operation removes this many expired leases at most, so that it stays short. The slots of the
+/// others count as in use until a later one does.
+const MAX_EXPIRED_AT_ONCE: usize = 1024;
+
 /// A lease in a form that does not depend on this process's clock.
 #[derive(Debug, Clone, PartialEq)]
 pub struct SavedLease {
@@ -41,8 +45,10 @@ impl Leases {
         self.by_expiry.first().map_or(Time::NEVER, |first| first.0)
     }
 
-    pub fn get(&self, id: &str) -> Option<LeaseRecord> {
-        self.by_id.get(id).map(|&(record, _)| record)
+    /// Returns a lease, unless it has expired.
+    pub fn get(&self, id: &str, now: Time) -> Option<LeaseRecord> {
+        let &(record, expires) = self.by_id.get(id)?;
+        (expires > now).then_some(record)
     }
 
     /// Adds a lease, or replaces the one that has the same id.
@@ -63,8 +69,11 @@ impl Leases {
     }
 
     pub fn remove_expired(&mut self, now: Time) {
-        while let Some((_, id)) = self.by_expiry.first().filter(|it| it.0 <= now).cloned() {
-            self.remove(&id);
+        for _ in 0..MAX_EXPIRED_AT_ONCE {
+            match self.by_expiry.first().filter(|it| it.0 <= now).cloned() {
+                Some((_, id)) => self.remove(&id),
+                None => break,
+            }
         }
     }
 

@@ -97,8 +97,8 @@ impl Shard {
         state
     }
 
-    pub fn lease(&self, key: &str, id: &str) -> Option<LeaseRecord> {
-        self.leases.get(key)?.get(id)
+    pub fn lease(&self, key: &str, id: &str, now: Time) -> Option<LeaseRecord> {
+        self.leases.get(key)?.get(id, now)
     }
 
     pub fn save_leases(&self, key: &str, now: Time) -> Vec<SavedLease> {

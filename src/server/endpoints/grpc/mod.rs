@@ -9,6 +9,7 @@ mod requests;
 mod service;
 mod stream;
 mod try_consume;
+mod unsent_leases;
 mod work;
 
 pub use framing::finish;

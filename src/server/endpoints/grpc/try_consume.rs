@@ -13,6 +13,7 @@ use prost::Message;
 use super::{
     batch_room::BatchRoom,
     framing::{self, EncodedResponse, write_nested},
+    unsent_leases::UnsentLeases,
 };
 use crate::{
     engine::{Engine, FastPath},
@@ -103,11 +104,16 @@ impl TryConsumeService {
         let mut out = framing::start(requests.len() * ANSWER_BYTES);
         let decide = |request| unary::try_consume(engine, permissions, request);
         let Some(fast_path) = engine.fast_path() else {
+            let unsent = UnsentLeases::new(self.engine.clone(), permissions.lease_owner());
+            let decide = |request| {
+                unary::try_consume_and(engine, permissions, request, |lease| unsent.add(lease))
+            };
             // Each request joins the store's queue when it is first polled, so the requests are
             // decided in order although they run concurrently.
             for answer in join_all(requests.into_iter().map(decide)).await {
                 write_whole_answer(&mut out, answer, &mut room);
             }
+            unsent.mark_sent();
             return Ok(out);
         };
         let mut requests = requests.into_iter().peekable();

@@ -90,11 +90,15 @@ pub(super) fn adjustment(raw: proto::Adjustment) -> Result<Adjustment, Fault> {
         ));
     }
     Ok(Adjustment {
-        report: raw.at_most.map(|at_most| UpstreamReport {
-            // No balance is higher than this.
-            at_most: at_most.min(MAX_TOKENS),
-            resets_after,
-        }),
+        // A report on a window that has ended must not end the next one, which would refill it.
+        report: raw
+            .at_most
+            .filter(|_| resets_after != Some(Duration::ZERO))
+            .map(|at_most| UpstreamReport {
+                // No balance is higher than this.
+                at_most: at_most.min(MAX_TOKENS),
+                resets_after,
+            }),
         key: key(raw.key)?,
         tokens: raw.tokens,
         limit: limit("limit", raw.limit, &raw.limit_spec)?,

@@ -1,6 +1,6 @@
 //! Validates leases, and fills in their defaults.
 
-use std::{ops::RangeInclusive, sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use compact_str::format_compact;
 
@@ -13,11 +13,11 @@ use crate::{
     limiter::Claim,
     proto,
     store::{Holder, Key, Lease, LeaseOwner},
-    wire::sizes::{MAX_BATCH_CLAIMS, MAX_BATCH_REQUESTS, MAX_CLAIMS, MAX_LEASE_ID_BYTES},
+    wire::sizes::{
+        DEFAULT_LEASE_TTL, MAX_BATCH_CLAIMS, MAX_BATCH_REQUESTS, MAX_CLAIMS, MAX_LEASE_ID_BYTES,
+        MAX_LEASE_TTL, MIN_LEASE_TTL,
+    },
 };
-
-const DEFAULT_TTL: Duration = Duration::from_secs(30);
-const TTLS: RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(24 * 3600);
 
 /// Validates the lease of a call with these claims, and picks an id if it has none.
 #[inline(always)]
@@ -75,8 +75,8 @@ fn held_lease(mut raw: proto::Lease, owner: LeaseOwner) -> Result<(Arc<Lease>, V
 fn lease(raw: &proto::Lease, owner: LeaseOwner) -> Result<Lease, Fault> {
     at_most("id", raw.id.len(), MAX_LEASE_ID_BYTES, "bytes")?;
     at_most("keys", raw.keys.len(), MAX_CLAIMS, "entries")?;
-    let ttl = duration("ttl", raw.ttl)?.unwrap_or(DEFAULT_TTL);
-    if !TTLS.contains(&ttl) {
+    let ttl = duration("ttl", raw.ttl)?.unwrap_or(DEFAULT_LEASE_TTL);
+    if !(MIN_LEASE_TTL..=MAX_LEASE_TTL).contains(&ttl) {
         return Err(Fault::invalid(
             "ttl is out of range: use 100 ms to 24 hours, or leave it out for 30 s",
         ));
