@@ -15,7 +15,7 @@ use super::locked_scheduler::LockedScheduler;
 use crate::{
     fault::{Fault, Reason},
     limiter::{Claim, Policy, Readings},
-    store::{Change, Holder, Lease, LeaseOwner},
+    store::{Holder, Lease, LeaseOwner},
 };
 
 /// It has at most one entry for each call in progress.

@@ -18,7 +18,7 @@ use crate::{
         Activity, Adjustment, Claim, Decision, Policy, Precedence, Readings, Transaction,
         WatchedKeys,
     },
-    store::{Change, Holder, Key, Lease, Op, Reading},
+    store::{Change, Holder, Key, Lease, LeaseOnKeys, Op, Reading},
 };
 
 /// Serves the calls on buckets. Claims or adjustments on the same key must be merged first.
@@ -136,15 +136,12 @@ impl Limiter {
     }
 
     /// Extends each lease on its keys, and returns whether it was still live on all of them.
-    pub async fn renew_leases(
-        &self,
-        leases: &[(Arc<Lease>, Vec<Key>)],
-    ) -> Result<Vec<bool>, Fault> {
+    pub async fn renew_leases(&self, leases: &[LeaseOnKeys]) -> Result<Vec<bool>, Fault> {
         self.change_leases(leases, Change::RenewLease).await
     }
 
     /// Frees each lease's slots on its keys, and cancels the calls that are in progress under it.
-    pub async fn release_leases(&self, leases: &[(Arc<Lease>, Vec<Key>)]) -> Result<(), Fault> {
+    pub async fn release_leases(&self, leases: &[LeaseOnKeys]) -> Result<(), Fault> {
         (leases.iter()).for_each(|(lease, _)| self.lease_calls.cancel(lease));
         (self.change_leases(leases, Change::ReleaseLease).await).map(drop)
     }
@@ -156,7 +153,7 @@ impl Limiter {
 
     async fn change_leases(
         &self,
-        leases: &[(Arc<Lease>, Vec<Key>)],
+        leases: &[LeaseOnKeys],
         change: Change,
     ) -> Result<Vec<bool>, Fault> {
         self.check_running()?;

@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use compact_str::CompactString;
 use sha2::{Digest, Sha256};
 
+use super::Key;
 use crate::{
     fault::{Fault, Quoted, Reason},
     limit::MAX_REMEMBERED,
@@ -41,6 +42,9 @@ pub struct Lease {
     /// A random number, other than zero, that tells a call from its repeats.
     pub call: u64,
 }
+
+/// A lease to renew or release, with the keys that it is on.
+pub type LeaseOnKeys = (Arc<Lease>, Vec<Key>);
 
 /// Who may renew, release or repeat a lease. Stores keep it, so the hash must not change.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

@@ -16,7 +16,7 @@ pub mod state_file;
 
 pub use assignment::{Assignment, PatternId};
 pub use key::Key;
-pub use lease::{Holder, Lease, LeaseOwner, LeaseRecord};
+pub use lease::{Holder, Lease, LeaseOnKeys, LeaseOwner, LeaseRecord};
 pub use memory::{KeyCopy, MemoryStore, SavedLease};
 pub use operation::{Change, Op, Outcome, Reading, RemoteRank};
 pub use page::BucketPage;

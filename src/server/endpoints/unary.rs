@@ -1,7 +1,7 @@
 //! Handles the unary calls for both gRPC and the JSON API: each function validates a request,
 //! checks permissions, calls the engine and builds the response.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use super::{bucket_state::bucket_state, validate};
 use crate::{
@@ -10,7 +10,7 @@ use crate::{
     limiter::Claim,
     proto,
     server::{access::Permissions, client_usage::Resource},
-    store::{Holder, Key, Lease, Reading},
+    store::{Holder, LeaseOnKeys, Reading},
     wire::duration,
 };
 
@@ -158,7 +158,7 @@ pub fn granted_lease(
 fn permitted_leases(
     permissions: &Permissions<'_>,
     raw: Vec<proto::Lease>,
-) -> Result<Vec<(Arc<Lease>, Vec<Key>)>, Fault> {
+) -> Result<Vec<LeaseOnKeys>, Fault> {
     let leases = validate::held_leases(raw, permissions.lease_owner())?;
     let mut keys = leases.iter().flat_map(|(_, keys)| keys);
     keys.try_for_each(|key| permissions.require_key(key.as_str()))?;

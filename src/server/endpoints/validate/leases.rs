@@ -12,7 +12,7 @@ use crate::{
     fault::Fault,
     limiter::Claim,
     proto,
-    store::{Holder, Key, Lease, LeaseOwner},
+    store::{Holder, Lease, LeaseOnKeys, LeaseOwner},
     wire::sizes::{
         DEFAULT_LEASE_TTL, MAX_BATCH_CLAIMS, MAX_BATCH_REQUESTS, MAX_CLAIMS, MAX_LEASE_ID_BYTES,
         MAX_LEASE_TTL, MIN_LEASE_TTL,
@@ -41,10 +41,7 @@ pub fn holder(
 }
 
 /// Validates the leases to renew or release, each with its distinct keys.
-pub fn held_leases(
-    raw: Vec<proto::Lease>,
-    owner: LeaseOwner,
-) -> Result<Vec<(Arc<Lease>, Vec<Key>)>, Fault> {
+pub fn held_leases(raw: Vec<proto::Lease>, owner: LeaseOwner) -> Result<Vec<LeaseOnKeys>, Fault> {
     at_most("leases", raw.len(), MAX_BATCH_REQUESTS, "entries")?;
     let keys = raw.iter().map(|lease| lease.keys.len()).sum();
     at_most("leases", keys, MAX_BATCH_CLAIMS, "keys in all")?;
@@ -54,7 +51,7 @@ pub fn held_leases(
     raw.into_iter().enumerate().map(check).collect()
 }
 
-fn held_lease(mut raw: proto::Lease, owner: LeaseOwner) -> Result<(Arc<Lease>, Vec<Key>), Fault> {
+fn held_lease(mut raw: proto::Lease, owner: LeaseOwner) -> Result<LeaseOnKeys, Fault> {
     if raw.id.is_empty() {
         return Err(Fault::invalid(
             "id is empty: send the lease as it was granted",
