@@ -7,7 +7,7 @@ use super::{MAX_DURATION, Rate, fraction, time::nanos};
 /// The maximum for a capacity, a claim, a debt, and a rate in tokens a second.
 pub const MAX_TOKENS: u64 = 1_000_000_000_000;
 
-/// A bucket that takes longer than this to fill is a quota. `transactions.lua` has the same number.
+/// A bucket that takes longer than this to fill is a quota. `bucket.lua` has the same number.
 const QUOTA_FILL_TIME: Duration = Duration::from_secs(60);
 
 /// A bucket's capacity and refill rate.

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     bucket::Time,
-    fault::{Fault, Reason},
+    fault::Fault,
     limit::{KeyState, Limits},
     limiter::{
         Activity, Adjustment, Claim, Decision, Policy, Precedence, Readings, Transaction,
@@ -385,11 +385,8 @@ impl Limiter {
     /// If the server fails open, reports every key as unlimited. Otherwise, or if the fault is the
     /// caller's, it returns the fault.
     fn fail_open(&self, fault: Fault, keys: usize) -> Result<Readings, Fault> {
-        let is_failure = matches!(fault.reason, Reason::StoreUnavailable | Reason::ServerFull);
         match self.store.remote() {
-            Some(remote) if is_failure && remote.try_fail_open() => {
-                Ok(Readings::from_elem(None, keys))
-            }
+            Some(remote) if remote.try_fail_open(&fault) => Ok(Readings::from_elem(None, keys)),
             _ => Err(fault),
         }
     }

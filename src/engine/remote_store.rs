@@ -14,7 +14,7 @@ use crate::{
     limiter::waiting::StoreRequest,
     store::{
         Outcome,
-        redis::{PendingOutcome, RedisStore},
+        redis::{PendingOutcome, RedisStore, is_store_failure},
     },
 };
 
@@ -51,10 +51,11 @@ impl RemoteStore {
         self.fails_open
     }
 
-    /// Returns true, and counts the call, if a call that the store has failed should be allowed.
-    pub fn try_fail_open(&self) -> bool {
-        (self.failed_open_calls).fetch_add(u64::from(self.fails_open), Relaxed);
-        self.fails_open
+    /// Returns true, and counts the call, if a call that got this fault from the store should be allowed.
+    pub fn try_fail_open(&self, fault: &Fault) -> bool {
+        let is_allowed = self.fails_open && is_store_failure(fault);
+        (self.failed_open_calls).fetch_add(u64::from(is_allowed), Relaxed);
+        is_allowed
     }
 
     pub fn failed_open_calls(&self) -> u64 {
@@ -87,8 +88,10 @@ impl RemoteStore {
         loop {
             let mut outcomes = batches.next().await.expect("the store owns the sender");
             outcomes.sort_unstable_by_key(|(request, _)| request.sequence());
-            for (request, _) in outcomes.iter().filter(|(_, outcome)| outcome.is_err()) {
-                self.redis.retry_if_idempotent(request.ops());
+            for (request, outcome) in &outcomes {
+                if outcome.as_ref().is_err_and(is_store_failure) {
+                    self.redis.retry_if_idempotent(request.ops());
+                }
             }
             handle(outcomes);
         }

@@ -35,6 +35,8 @@ pub enum StoreChoice {
         prefix: String,
         /// If this is set, calls are allowed when Redis fails.
         fails_open: bool,
+        /// The most leases that callers may hold on one key.
+        max_leases: usize,
     },
 }
 
@@ -68,8 +70,10 @@ impl Store {
                 address,
                 prefix,
                 fails_open,
+                max_leases,
             } => {
-                let redis = RedisStore::new(*address, &prefix, server, clock.instant(Time::ZERO));
+                let epoch = clock.instant(Time::ZERO);
+                let redis = RedisStore::new(*address, &prefix, server, epoch, max_leases);
                 Backend::Redis(Box::new(RemoteStore::new(redis, fails_open)))
             }
         };

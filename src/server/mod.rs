@@ -85,7 +85,7 @@ impl Server {
             total_bytes: options.max_total_bytes,
         };
         let store = match &options.redis {
-            Some(redis) => redis.store_choice()?,
+            Some(redis) => redis.store_choice(options.max_leases)?,
             None => StoreChoice::Memory {
                 max_buckets: options.max_buckets,
                 max_leases: options.max_leases,

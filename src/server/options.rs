@@ -47,7 +47,7 @@ pub struct Options {
     /// The maximum number of `Acquire` calls waiting at once.
     pub max_waiters: usize,
     /// The maximum number of leases that callers hold at once, each counted once for each of its keys.
-    /// With Redis, it is the maximum on one key.
+    /// With Redis, it is the maximum on one key, and counts as 10,000 if it is higher.
     pub max_leases: usize,
     /// The maximum number of jobs at once.
     pub max_jobs: usize,

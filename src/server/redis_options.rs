@@ -64,7 +64,7 @@ impl RedisOptions {
     }
 
     /// Validates the options, and reads the certificates.
-    pub(super) fn store_choice(&self) -> io::Result<StoreChoice> {
+    pub(super) fn store_choice(&self, max_leases: usize) -> io::Result<StoreChoice> {
         let mut address = Address::parse(&self.url).map_err(io::Error::other)?;
         if self.prefix.contains(['{', '}']) {
             return Err(io::Error::other(
@@ -84,6 +84,7 @@ impl RedisOptions {
             ));
         }
         Ok(StoreChoice::Redis {
+            max_leases,
             address: Box::new(address),
             prefix: self.prefix.clone(),
             fails_open: self.on_error == OnStoreError::Allow,

@@ -114,8 +114,9 @@ impl Change {
     /// Like [`Self::undo`], for a take of `tokens`. A repeat took none, and neither did a shadow
     /// bucket that lacked them.
     pub fn refund_of(tokens: u64, reading: &Reading, store_time: Duration) -> Option<Self> {
+        let taken_at = store_time + Duration::from_micros(reading.delay_micros.into());
         (!reading.insufficient && !reading.is_repeat)
-            .then(|| Self::Refund(reading.state.undo_of(tokens, store_time)))
+            .then(|| Self::Refund(reading.state.undo_of(tokens, taken_at)))
     }
 }
 
@@ -168,8 +169,12 @@ pub struct Reading {
     pub is_repeat: bool,
     /// The tokens that are reserved for other servers' waiters who go before this caller.
     pub reserved: u64,
-    /// When the first of those reservations expires. It is meaningless if `reserved` is zero.
+    /// When a waiter must make its remote reservation again: either one of those may have ended, or
+    /// this server's own has or is about to.
     pub reserved_until: Time,
+    /// How many microseconds after the outcome's `store_time` the key was changed, if the store split
+    /// the transaction. It is this small to fit in the struct's padding.
+    pub delay_micros: u32,
 }
 
 impl Reading {
@@ -184,7 +189,13 @@ impl Reading {
             is_repeat: false,
             reserved: 0,
             reserved_until: Time::NEVER,
+            delay_micros: 0,
         }
+    }
+
+    pub fn add_delay(&mut self, delay: Duration) {
+        let delay = u32::try_from(delay.as_micros()).unwrap_or(u32::MAX);
+        self.delay_micros = self.delay_micros.saturating_add(delay);
     }
 
     /// Returns the reading as if the key had no concurrency limit, or `None` if it has no other.

@@ -165,7 +165,8 @@ impl CalendarUnit {
         })
     }
 
-    fn of(per: Duration) -> Option<Self> {
+    /// Returns the unit that has this usual length.
+    pub fn of(per: Duration) -> Option<Self> {
         use CalendarUnit::*;
         let mut units = [Second, Minute, Hour, Day, Week, Month, Year].into_iter();
         units.find(|unit| unit.usual_length() == per)

@@ -15,7 +15,7 @@ pub struct ResourceFlags {
     /// The maximum number of waiting Acquire calls
     #[arg(long, env = "PACELINE_MAX_WAITERS", value_name = "N", default_value_t = Options::default().max_waiters)]
     max_waiters: usize,
-    /// The maximum number of leases on concurrent limits (with Redis, on one key)
+    /// The maximum number of leases on concurrent limits (with Redis: on one key, and at most 10000)
     #[arg(long, env = "PACELINE_MAX_LEASES", value_name = "N", default_value_t = Options::default().max_leases)]
     max_leases: usize,
     /// The maximum number of concurrent jobs

@@ -8,7 +8,7 @@ pub struct RemoteQueueState {
     /// The cached state counts the tokens that other servers have reserved as taken. If there are any,
     /// this is the state with them.
     unreserved: Option<KeyState>,
-    /// Those reservations may have expired by this time.
+    /// By this time those reservations may have ended, or this server's own needs renewing.
     recheck_at: Time,
 }
 
@@ -51,9 +51,6 @@ impl RemoteQueueState {
 
     pub fn update(&mut self, reading: &Reading) {
         self.unreserved = (reading.reserved > 0).then(|| reading.state.clone());
-        self.recheck_at = match reading.reserved {
-            0 => Time::NEVER,
-            _ => reading.reserved_until,
-        };
+        self.recheck_at = reading.reserved_until;
     }
 }

@@ -3,7 +3,8 @@
 //! The waiter at the front of a queue records a reservation in the store. Other servers leave the
 //! tokens of every reservation that is older than their own. A reservation's age counts from when
 //! its queue was last served, so servers are served in round-robin order, however far they are from
-//! the store and however long their queues are.
+//! the store and however long their queues are. A reservation also makes the store tell this server
+//! of changes to the key, such as a release of slots.
 
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use smallvec::SmallVec;
 use super::{ids::QueueId, need::Need, queue_table::QueueTable};
 use crate::{
     bucket::Time,
+    limit::KeyState,
     store::{Change, RemoteRank},
 };
 
@@ -19,8 +21,22 @@ use crate::{
 /// for twice as long past its due time.
 const MAX_DRIFT: Duration = Duration::from_millis(50);
 /// A waiter that has changed queues this often is alternating between busy buckets. From then on it
-/// reserves all of its buckets in the store, and not only the one whose queue it is in.
+/// reserves all of its buckets without slots in the store, and not only the one whose queue it is in.
 const MOVES_BEFORE_RESERVING_ALL: u8 = 2;
+
+/// The store keeps a reservation for this long past its due time.
+const GRACE: Duration = Duration::from_millis(100);
+
+/// What a waiter at the front of a queue is waiting for.
+#[derive(Clone, Copy)]
+pub struct FrontWait {
+    pub queue: QueueId,
+    /// When its tokens are due, or else when a lease expires.
+    pub due: Time,
+    pub lacks_slots: bool,
+    /// Until this time it may reserve everything that it needs: see `passed_over.rs`.
+    pub slots_until: Time,
+}
 
 /// One waiter's reservation in the store.
 pub struct RemoteReservation {
@@ -56,46 +72,72 @@ impl RemoteReservation {
         }
     }
 
-    /// Reserves tokens for a waiter at the front of `queue`, unless the store is already up to date.
-    pub fn renew(
-        &mut self,
-        needs: &[Need],
-        queue: QueueId,
-        due: Time,
-        table: &mut QueueTable,
-        now: Time,
-    ) {
+    /// Reserves tokens for a waiter at the front of a queue, unless the store is already up to date.
+    pub fn renew(&mut self, needs: &[Need], wait: FrontWait, table: &mut QueueTable, now: Time) {
+        let FrontWait { queue, due, .. } = wait;
         let own_since = self.waiting_since.unwrap_or(now);
         let since = table[queue].remote_mut().start_waiting(own_since);
         self.waiting_since = Some(since);
-        if since < own_since {
-            // The store keeps the age that a reservation was made with, so an inherited age only
-            // counts in a new one.
+        let wanted: SmallVec<[(&Need, Duration); 2]> = (needs.iter())
+            .filter_map(|need| Some((need, self.due_in(need, wait, table, now)?)))
+            .collect();
+        let is_wanted = |queue: &QueueId| wanted.iter().any(|(need, _)| need.queue == *queue);
+        // The store keeps the age that a reservation was made with, so an inherited age only counts
+        // in a new one.
+        if since < own_since || !self.reserved.iter().all(is_wanted) {
             self.release(needs, table);
         }
+        let has_windows = (table[queue].bucket().state_for(1)).is_some_and(KeyState::has_windows);
         let state = table[queue].remote_mut();
-        if self.sent_due.is_some_and(|sent| due <= sent + MAX_DRIFT) && state.recheck_at() > now {
+        // The cache counts what others have reserved in a window as taken at each reading, so the due
+        // time can move with every one. The reservation is sent again when theirs end anyway.
+        let needed_until = if has_windows && wanted.len() == 1 {
+            due.min(state.recheck_at())
+        } else {
+            due
+        };
+        let is_current = (self.sent_due).is_some_and(|sent| needed_until <= sent + MAX_DRIFT);
+        if is_current && state.recheck_at() > now && self.reserved.len() == wanted.len() {
             return;
         }
         state.start_recheck();
         self.sent_due = Some(due);
-        // A wait for a slot must not hold up the other buckets.
-        let reserves_all = self.moves >= MOVES_BEFORE_RESERVING_ALL
-            && !needs.iter().any(|it| table[it.queue].bucket().has_slots());
-        for need in needs {
-            let is_enforced = table[need.queue].bucket().state_for(need.tokens).is_some();
-            if is_enforced && (need.queue == queue || reserves_all) {
-                if !self.reserved.contains(&need.queue) {
-                    self.reserved.push(need.queue);
-                }
-                let reserve = Change::Reserve {
-                    tokens: need.tokens,
-                    due_in: if need.queue == queue { now } else { due }.since(now),
-                    rank: self.rank(need, now),
-                };
-                table.request_change(need.queue, reserve, false);
-            }
+        self.reserved = wanted.iter().map(|(need, _)| need.queue).collect();
+        for (need, due_in) in wanted {
+            let reserve = Change::Reserve {
+                tokens: need.tokens,
+                due_in,
+                rank: self.rank(need, now),
+            };
+            table.request_change(need.queue, reserve, false);
         }
+    }
+
+    /// Returns when one need's tokens must be there, or `None` if they must not be reserved. Zero
+    /// means as soon as possible.
+    fn due_in(
+        &self,
+        need: &Need,
+        wait: FrontWait,
+        table: &QueueTable,
+        now: Time,
+    ) -> Option<Duration> {
+        let queue = &table[need.queue];
+        let has_slots = queue.bucket().state_for(need.tokens)?.has_slots();
+        if need.queue == wait.queue {
+            // A waiter that lacks a slot elsewhere leaves this queue as soon as its bucket has a token.
+            // Until then, a reservation serves only to keep the turn of the waiters behind it.
+            let is_needed = !wait.lacks_slots || has_slots || queue.waiters().len() > 1;
+            return is_needed.then_some(Duration::ZERO);
+        }
+        let last_due = wait.slots_until.saturating_sub(GRACE);
+        let due = match wait.lacks_slots {
+            true if last_due > now => last_due,
+            false if wait.slots_until > now => wait.due.min(wait.slots_until),
+            false if !has_slots && self.moves >= MOVES_BEFORE_RESERVING_ALL => wait.due,
+            _ => return None,
+        };
+        Some(due.since(now))
     }
 
     /// Records that the waiter's tokens are being requested, which counts as serving its queues.
@@ -149,7 +191,13 @@ mod tests {
         }];
         let mut reservation = RemoteReservation::new(1, 0);
         let mut renew = |table: &mut QueueTable, now| -> Vec<Change> {
-            reservation.renew(&needs, queue, at(10), table, now);
+            let wait = FrontWait {
+                queue,
+                due: at(10),
+                lacks_slots: false,
+                slots_until: Time::ZERO,
+            };
+            reservation.renew(&needs, wait, table, now);
             let requests = std::iter::from_fn(|| table.next_request());
             requests.map(|request| request.ops()[0].change).collect()
         };

@@ -10,6 +10,7 @@ use super::{
     ids::{QueueId, WaiterId},
     need::Need,
     queue_table::QueueTable,
+    remote_reservation::FrontWait,
     store_request::StoreRequest,
     waiter::{Kind, Plan, State, Take},
     waiters::{WaiterTimer, Waiters},
@@ -323,9 +324,16 @@ impl WaitQueues {
                 } if same == queue => {
                     let again = waiter.wait_at_front(queue, (wait, lacks_slots), table, now);
                     first_due = first_due.min(again);
+                    let slots_until = waiter.slots_reserved_until();
                     if let Some((remote, needs)) = waiter.remote() {
                         let due = (now + wait).min(table[queue].bucket().next_lease_expiry());
-                        remote.renew(needs, queue, due, table, now);
+                        let wait = FrontWait {
+                            queue,
+                            due,
+                            lacks_slots,
+                            slots_until,
+                        };
+                        remote.renew(needs, wait, table, now);
                         first_due = first_due.min(table[queue].remote_mut().recheck_at());
                     }
                     continue;

@@ -350,6 +350,11 @@ impl Waiter {
         try_again.min(now + wait)
     }
 
+    /// Returns until when the waiter's reservations in its other buckets include slots.
+    pub fn slots_reserved_until(&self) -> Time {
+        self.reserved_for.map_or(Time::ZERO, |(_, until)| until)
+    }
+
     /// Reserves the tokens of a waiter that is ready, until its job has a slot. That may take long,
     /// so they expire after the refill time of the claim.
     pub fn reserve_when_ready(&mut self, table: &mut QueueTable, now: Time) {

@@ -6,19 +6,15 @@
 
 use futures_util::future::{BoxFuture, join_all};
 use hashbrown::HashMap;
-use smallvec::SmallVec;
 
 use super::{
     faults::unavailable,
     hash_slot::slot_of,
-    script_call::{Mode, Ops, RedisOp, ScriptCall},
+    script_call::{Mode, RedisOp, ScriptCall},
     script_runner::{CallError, ScriptRunner},
-    split::Split,
+    split::{Split, Step},
 };
-use crate::{
-    fault::Fault,
-    store::{Outcome, Reading},
-};
+use crate::{fault::Fault, store::Outcome};
 
 type Transaction<'a> = (&'a [RedisOp], Mode);
 type Results = Vec<Result<Outcome, Fault>>;
@@ -75,21 +71,9 @@ async fn apply_group(
     grouping: Grouping,
 ) -> Results {
     let mut call = ScriptCall::default();
-    (transactions.iter()).for_each(|&(ops, mode)| call.push(ops.iter(), mode));
-    let fault = match (runner.run(&call).await, grouping.finer()) {
-        (Ok((time, readings)), _) => {
-            let mut readings = readings.into_iter();
-            let outcome = |&(ops, _): &Transaction| {
-                let readings: SmallVec<[Reading; 2]> = readings.by_ref().take(ops.len()).collect();
-                let mut pairs = ops.iter().zip(&readings);
-                Ok(Outcome {
-                    granted: pairs.all(|(op, reading)| op.shadow || !reading.insufficient),
-                    readings,
-                    store_time: time,
-                })
-            };
-            return transactions.iter().map(outcome).collect();
-        }
+    (transactions.iter()).for_each(|&(ops, mode)| call.push(ops, mode));
+    let fault = match (runner.run(call).await, grouping.finer()) {
+        (Ok(results), _) => return results,
         (Err(CallError::KeysApart), Some(finer)) => {
             return apply_split(runner, transactions, finer).await;
         }
@@ -107,43 +91,28 @@ fn apply_split<'a>(
 ) -> BoxFuture<'a, Results> {
     Box::pin(async move {
         let mut splits: Vec<_> = (transactions.iter())
-            .map(|(ops, _)| Split::new(ops, |key| grouping.group(key)))
+            .map(|&(ops, mode)| Split::new(ops, mode, |key| grouping.group(key)))
             .collect();
-        let mode = |position: usize| transactions[position].1;
-
-        let dry_runs: Vec<_> = (splits.iter().enumerate())
-            .map(|(at, it)| (mode(at) == Mode::Apply && it.needs_dry_run()).then_some(Mode::DryRun))
-            .collect();
-        send_parts(runner, &mut splits, &dry_runs, grouping).await;
-
-        let passed: Vec<_> = (splits.iter().enumerate())
-            .map(|(at, it)| (dry_runs[at].is_none() || it.is_granted()).then_some(mode(at)))
-            .collect();
-        send_parts(runner, &mut splits, &passed, grouping).await;
-
-        let refunds: Vec<(usize, Ops)> = (splits.iter_mut().zip(passed))
-            .filter(|(split, mode)| *mode == Some(Mode::Apply) && !split.is_granted())
-            .flat_map(|(split, _)| split.take_refunds())
-            .collect();
-        let refunds: Vec<_> = (refunds.iter().map(|(_, ops)| (&ops[..], Mode::Apply))).collect();
-        apply_groups(runner, &refunds, grouping).await;
-
+        while splits.iter().any(|split| split.step() != Step::Done) {
+            // A split that needs no dry run waits for those that do, so that all are applied in order.
+            let is_dry_run = |split: &Split| split.step().mode() == Mode::DryRun;
+            let has_dry_runs = splits.iter().any(is_dry_run);
+            let mut due: Vec<_> = (splits.iter_mut())
+                .filter(|split| is_dry_run(split) == has_dry_runs)
+                .collect();
+            send_parts(runner, &mut due, grouping).await;
+            due.into_iter().for_each(Split::advance);
+        }
         splits.into_iter().map(Split::into_outcome).collect()
     })
 }
 
-/// Sends the parts of each split that has a mode in `modes`, and records their results.
-async fn send_parts(
-    runner: &ScriptRunner,
-    splits: &mut [Split],
-    modes: &[Option<Mode>],
-    grouping: Grouping,
-) {
+/// Sends the requests of each split's current step, and records their results.
+async fn send_parts(runner: &ScriptRunner, splits: &mut [&mut Split], grouping: Grouping) {
     let (mut parts, mut origins) = (Vec::new(), Vec::new());
-    for (position, (split, mode)) in splits.iter().zip(modes).enumerate() {
-        let Some(mode) = *mode else { continue };
-        for (part, ops) in split.parts().enumerate() {
-            parts.push((ops, mode));
+    for (position, split) in splits.iter().enumerate() {
+        for (part, ops) in split.requests() {
+            parts.push((ops, split.step().mode()));
             origins.push((position, part));
         }
     }

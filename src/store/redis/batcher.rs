@@ -18,6 +18,7 @@ use tokio::{
 
 use super::{
     batch,
+    faults::is_store_failure,
     reply::{self, PendingOutcome},
     router::{Batch, Request, Router},
     script_call::{Ops, RedisOp},
@@ -58,7 +59,7 @@ impl Batcher {
         self.send(smallvec![op], None, true)
     }
 
-    /// Returns how many transactions have failed.
+    /// Returns how many transactions Redis has failed to decide.
     pub fn failures(&self) -> u64 {
         self.failures.load(Relaxed)
     }
@@ -105,7 +106,9 @@ impl Batcher {
 
     fn send_outcomes(&self, router: &mut Router) {
         let outcomes = router.take_outcomes();
-        let failures = outcomes.iter().filter(|(_, outcome)| outcome.is_err());
+        let failures = outcomes
+            .iter()
+            .filter(|(_, it)| it.as_ref().is_err_and(is_store_failure));
         self.failures.fetch_add(failures.count() as u64, Relaxed);
         reply::send_all(outcomes);
     }

@@ -5,7 +5,8 @@
 //! 1. `redis_store` adds the prefix from `names` to its keys.
 //! 2. `batcher` passes it to `router`, which puts it in the `slot_queue` of its hash slot.
 //! 3. `batch` applies all that the queue has collected, and `script_call` encodes that.
-//! 4. `script_runner` runs `transactions.lua` on the `node` that `topology` names for the slot.
+//! 4. `script_runner` runs the script in `lua/` on the `node` that `topology` names for the slot.
+//! 5. `script_reply` decodes each transaction's outcome.
 //!
 //! `split` divides a transaction whose keys cannot be in one call of the script.
 
@@ -19,6 +20,7 @@ mod key_scan;
 mod names;
 mod node;
 mod node_monitor;
+mod packed_limits;
 mod primary_locator;
 mod pubsub;
 mod redis_store;
@@ -27,6 +29,7 @@ mod retry_queue;
 mod router;
 mod script;
 mod script_call;
+mod script_reply;
 mod script_runner;
 mod sentinels;
 mod slot_queue;
@@ -38,6 +41,7 @@ mod topology;
 mod topology_source;
 
 pub use address::Address;
+pub use faults::is_store_failure;
 pub use node::Health;
 pub use pubsub::{PubSub, Received};
 pub use redis_store::RedisStore;

@@ -1,10 +1,41 @@
 //! The names of the keys and channels that paceline uses in Redis.
 
+use std::ops::Deref;
+
 use crate::store::Key;
 
 /// The format version, which is part of every name. It must change whenever a stored value or a
 /// message changes incompatibly.
 const FORMAT: &str = "v1";
+
+/// The name of a bucket in Redis, which is its key after a prefix.
+#[derive(Debug, Clone)]
+pub struct RedisKey {
+    name: String,
+    prefix_length: usize,
+}
+
+impl RedisKey {
+    pub fn new(prefix: &str, bucket_key: &str) -> Self {
+        Self {
+            name: [prefix, bucket_key].concat(),
+            prefix_length: prefix.len(),
+        }
+    }
+
+    /// Returns the key as callers know it.
+    pub fn bucket(&self) -> &str {
+        &self.name[self.prefix_length..]
+    }
+}
+
+impl Deref for RedisKey {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.name
+    }
+}
 
 pub struct Names {
     bucket_prefix: String,
@@ -26,8 +57,8 @@ impl Names {
     }
 
     /// Returns the Redis key under which a bucket is stored.
-    pub fn redis_key(&self, bucket_key: &str) -> String {
-        [&self.bucket_prefix, bucket_key].concat()
+    pub fn redis_key(&self, bucket_key: &str) -> RedisKey {
+        RedisKey::new(&self.bucket_prefix, bucket_key)
     }
 
     /// Returns the key of the bucket stored under `redis_key`, or `None` if that is not a bucket.
@@ -39,7 +70,7 @@ impl Names {
 
     /// Returns a key with this hash tag for health checks, which set it and delete it in one step.
     /// It is named like a bucket, so that an ACL treats it like one.
-    pub fn probe_key(&self, tag: u32) -> String {
+    pub fn probe_key(&self, tag: u32) -> RedisKey {
         self.redis_key(&format!("{{{tag}}}probe-{:016x}", self.probe_suffix))
     }
 

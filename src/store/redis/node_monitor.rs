@@ -12,11 +12,13 @@ use super::{
     address::{Address, Layout},
     connection::{Connection, REPLY_TIMEOUT},
     hash_slot::{SlotOwners, find_tag},
-    names::Names,
+    names::{Names, RedisKey},
     node::Node,
     script::{self, ScriptError},
-    script_call::ScriptCall,
+    script_call::{Caller, ScriptCall},
+    script_reply::time_of,
 };
+use crate::limit::LatestTime;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// Checks are at least this far apart, however often calls fail or the connection closes.
@@ -30,6 +32,7 @@ pub struct NodeMonitor<'a> {
     address: &'a Address,
     names: &'a Names,
     owners: &'a ArcSwap<SlotOwners>,
+    latest_time: &'a LatestTime,
     /// The hash tag of the last probe's key, which is kept for as long as its slot will do.
     probe_tag: u32,
 }
@@ -48,12 +51,14 @@ impl<'a> NodeMonitor<'a> {
         address: &'a Address,
         names: &'a Names,
         owners: &'a ArcSwap<SlotOwners>,
+        latest_time: &'a LatestTime,
     ) -> Self {
         Self {
             node,
             address,
             names,
             owners,
+            latest_time,
             probe_tag: 0,
         }
     }
@@ -118,9 +123,14 @@ impl<'a> NodeMonitor<'a> {
                 break;
             };
             let call = ScriptCall::probe(&key);
-            let command = |source| call.command(source, 0, "", &[]);
+            let command = |source| call.command(source, Caller::default());
             return Ok(match script::run(connection, command, false).await {
-                Ok(_) => refusal.map_or(Verdict::Healthy, Verdict::Degraded),
+                Ok(reply) => {
+                    if let Some(time) = time_of(&reply) {
+                        self.latest_time.observe(time);
+                    }
+                    refusal.map_or(Verdict::Healthy, Verdict::Degraded)
+                }
                 Err(ScriptError::Refused(cause)) => {
                     refusal.get_or_insert(cause);
                     self.probe_tag += 1;
@@ -143,7 +153,7 @@ impl<'a> NodeMonitor<'a> {
     }
 
     /// Returns `None` for a node that owns no slot, as one does that is importing its first.
-    fn probe_key(&mut self, preferred_slot: Option<u16>) -> Option<String> {
+    fn probe_key(&mut self, preferred_slot: Option<u16>) -> Option<RedisKey> {
         let (owners, host) = (self.owners.load(), self.node.host());
         if !owners.is_primary(host) {
             return None;

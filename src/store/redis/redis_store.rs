@@ -31,12 +31,18 @@ pub struct RedisStore {
 
 impl RedisStore {
     /// Creates a store, which does nothing until [`Self::run`] is polled. `server` is this server's
-    /// id, and the times in readings are measured from `epoch`.
-    pub fn new(address: Address, prefix: &str, server: u64, epoch: Instant) -> Self {
+    /// id, and the times in readings are measured from `epoch`. `max_leases` is a bound for each key.
+    pub fn new(
+        address: Address,
+        prefix: &str,
+        server: u64,
+        epoch: Instant,
+        max_leases: usize,
+    ) -> Self {
         let names = Names::new(prefix, address.database());
         let topology = Arc::new(Topology::new(address, names));
         Self {
-            runner: ScriptRunner::new(topology.clone(), server, epoch),
+            runner: ScriptRunner::new(topology.clone(), server, epoch, max_leases),
             server,
             topology,
             batcher: Batcher::new(),
@@ -73,14 +79,24 @@ impl RedisStore {
         self.submit_here(ops).await
     }
 
-    /// Takes a transaction that has failed, and retries it in the background if applying it twice
-    /// is harmless.
+    /// Takes a transaction that Redis has failed to decide, and retries it in the background if
+    /// applying it twice is harmless. Of a refund, that is true only of the slots.
+    ///
+    /// A caller's own release must not be passed, since the caller may use its lease's id again.
     pub fn retry_if_idempotent<K: Borrow<Key>>(&self, ops: &[Op<K>]) {
-        if let [op] = ops
-            && matches!(op.change, Change::Release { .. } | Change::Adjust(0))
-        {
-            self.retries.push(self.redis_op(op));
-        }
+        let [op] = ops else { return };
+        let change = match op.change {
+            Change::Release { .. }
+            | Change::Adjust(0)
+            | Change::ReleaseLease
+            | Change::AbandonLease => op.change,
+            Change::Refund(_) if op.holder.lease().is_some() => Change::AbandonLease,
+            _ => return,
+        };
+        self.retries.push(RedisOp {
+            change,
+            ..self.redis_op(op)
+        });
     }
 
     /// Returns up to `page_size` buckets whose keys start with `prefix`, leaving out full ones.

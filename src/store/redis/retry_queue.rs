@@ -1,8 +1,8 @@
 //! Resends failed operations that are safe to apply twice, until Redis has applied them.
 //!
 //! No caller waits for these operations. Without the retries, a waiter that left during an outage
-//! would keep its remote reservation until that expired, and a job that started during one would
-//! run under its bucket's old limit.
+//! would keep its remote reservation until that expired, an attempt that ended during one would keep
+//! its slots, and a job that started during one would run under its bucket's old limit.
 
 use std::{convert::Infallible, time::Duration};
 
@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use super::{
     batcher::{BACKGROUND_OPS, Batcher},
+    faults::is_store_failure,
     script_call::RedisOp,
 };
 
@@ -43,7 +44,7 @@ impl RetryQueue {
                 let submit = |op: &RedisOp| batcher.submit_in_background(op.clone());
                 let pending: Vec<_> = chunk.iter().map(submit).collect();
                 for (outcome, op) in pending.into_iter().zip(chunk) {
-                    if outcome.await.is_err() {
+                    if outcome.await.is_err_and(|fault| is_store_failure(&fault)) {
                         self.push(op.clone());
                     }
                 }

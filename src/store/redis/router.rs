@@ -13,7 +13,7 @@ use super::{
     reply::Reply,
     script_call::{Mode, Ops, RedisOp},
     slot_queue::SlotQueue,
-    split::Split,
+    split::{Split, Step},
 };
 use crate::{fault::Fault, store::Outcome};
 
@@ -61,16 +61,8 @@ struct Spanning {
     /// The slot of each part.
     slots: SmallVec<[u16; 2]>,
     reply: Reply,
-    step: Step,
     /// How many entries of this step have not returned.
     outstanding: usize,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Step {
-    DryRun,
-    Apply,
-    Refund,
 }
 
 impl Batch {
@@ -166,7 +158,7 @@ impl Router {
             Origin::Caller(reply) => reply.is_abandoned(),
             Origin::Part { sequence, .. } => {
                 let spanning = &self.spanning[sequence];
-                spanning.step != Step::Refund && spanning.reply.is_abandoned()
+                spanning.split.step() != Step::Refund && spanning.reply.is_abandoned()
             }
         };
         let abandoned: Vec<_> = entries.extract_if(.., is_abandoned).collect();
@@ -183,39 +175,32 @@ impl Router {
     }
 
     fn add_spanning(&mut self, sequence: u64, request: Request) {
-        let split = Split::new(&request.ops, slot_of);
-        let step = match split.needs_dry_run() {
-            true => Step::DryRun,
-            false => Step::Apply,
-        };
+        let split = Split::new(&request.ops, Mode::Apply, slot_of);
+        let slots = split.requests().map(|(_, ops)| slot_of(&ops[0].key));
         let spanning = Spanning {
-            slots: split.parts().map(|ops| slot_of(&ops[0].key)).collect(),
+            slots: slots.collect(),
             split,
             reply: request.reply,
-            step,
             outstanding: 0,
         };
         self.start_step(sequence, spanning);
     }
 
-    /// Queues the entries of the transaction's current step, or ends it if the step has none.
+    /// Queues the entries of the transaction's current step, or ends it if it is done.
     fn start_step(&mut self, sequence: u64, mut spanning: Spanning) {
-        let parts: Vec<(usize, Ops)> = match spanning.step {
-            Step::Refund => spanning.split.take_refunds(),
-            _ => spanning.split.parts().map(Ops::from).enumerate().collect(),
-        };
-        if parts.is_empty() {
-            return self.finish(spanning);
+        if spanning.split.step() == Step::Done {
+            return (self.outcomes).push((spanning.reply, spanning.split.into_outcome()));
         }
-        spanning.outstanding = parts.len();
-        for (part, ops) in parts {
+        let mode = spanning.split.step().mode();
+        for (part, ops) in spanning.split.requests() {
             let queue = self.queue(spanning.slots[part]);
-            let origin = Origin::Part { sequence, part };
-            let entry = |mode| Entry { ops, mode, origin };
-            match spanning.step {
-                Step::DryRun => queue.push_dry_run(sequence, entry(Mode::DryRun)),
-                _ => queue.push(sequence, entry(Mode::Apply)),
+            let (ops, origin) = (ops.into(), Origin::Part { sequence, part });
+            let entry = Entry { ops, mode, origin };
+            match mode {
+                Mode::DryRun => queue.push_dry_run(sequence, entry),
+                Mode::Apply | Mode::Repeat => queue.push(sequence, entry),
             }
+            spanning.outstanding += 1;
         }
         self.spanning.insert(sequence, spanning);
     }
@@ -227,28 +212,18 @@ impl Router {
         };
         let spanning = self.spanning.remove(&sequence);
         let mut spanning = spanning.expect("a transaction is kept until its parts have returned");
-        if spanning.step != Step::Refund {
-            spanning.split.record(part, result);
-        }
+        spanning.split.record(part, result);
         spanning.outstanding -= 1;
         if spanning.outstanding > 0 {
             (self.queue(spanning.slots[part])).start_barrier_timer(sequence, now);
             self.spanning.insert(sequence, spanning);
             return;
         }
-        if spanning.step == Step::DryRun {
+        if spanning.split.step().mode() == Mode::DryRun {
             (spanning.slots.iter()).for_each(|&slot| self.queue(slot).release(sequence));
         }
-        spanning.step = match (spanning.step, spanning.split.is_granted()) {
-            (Step::DryRun, true) => Step::Apply,
-            (Step::Apply, false) => Step::Refund,
-            _ => return self.finish(spanning),
-        };
+        spanning.split.advance();
         self.start_step(sequence, spanning);
-    }
-
-    fn finish(&mut self, spanning: Spanning) {
-        (self.outcomes).push((spanning.reply, spanning.split.into_outcome()));
     }
 }
 
@@ -258,7 +233,10 @@ mod tests {
 
     use futures_util::FutureExt;
 
-    use super::{super::reply, *};
+    use super::{
+        super::{names::RedisKey, reply},
+        *,
+    };
     use crate::{
         bucket::{Limit, Time},
         limit::KeyState,
@@ -267,7 +245,7 @@ mod tests {
 
     fn take(key: &&str) -> RedisOp {
         Op {
-            key: key.to_string(),
+            key: RedisKey::new("", key),
             pattern: None,
             limits: Limit::ONE_PER_SECOND.into(),
             replaces_limit: false,
@@ -287,11 +265,11 @@ mod tests {
     fn run(router: &mut Router) {
         let (mut empty, now) = (HashSet::new(), Instant::now());
         let mut apply = |(ops, mode): (&[RedisOp], Mode)| {
-            let key = ops[0].key.clone();
+            let key = ops[0].key.to_string();
             let granted = match (ops[0].change, mode) {
                 (Change::Refund { .. }, _) => empty.remove(&key),
                 (_, Mode::DryRun) => !empty.contains(&key),
-                (_, Mode::Apply) => empty.insert(key),
+                _ => empty.insert(key),
             };
             let reading = Reading::new(KeyState::unused(&ops[0].limits, Time::ZERO));
             Ok(Outcome {

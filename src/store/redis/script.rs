@@ -1,4 +1,4 @@
-//! Runs `transactions.lua` once on a connection, and says what a failure means.
+//! Runs the script once on a connection, and says what a failure means.
 
 use redis::{Cmd, RedisError, RedisResult};
 

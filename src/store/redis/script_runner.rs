@@ -1,6 +1,6 @@
 //! Runs a script call on the node that owns its hash slot, and follows cluster redirections.
 //!
-//! A call is resent only after an error which shows that the script did not run, so that tokens are
+//! A call is resent only after a reply which shows that the script wrote nothing, so that tokens are
 //! never taken twice. Between attempts it occupies nothing on any node.
 
 use std::{
@@ -21,10 +21,11 @@ use super::{
     hash_slot::slot_of,
     node::Node,
     script::{self, ScriptError},
-    script_call::ScriptCall,
+    script_call::{Caller, ScriptCall},
+    script_reply::{Decoder, ScriptReply, time_of},
     topology::Topology,
 };
-use crate::{bucket::Time, fault::Fault, store::Reading};
+use crate::{bucket::Time, fault::Fault, store::Outcome};
 
 /// A call can need this many attempts without anything being wrong: a `MOVED`, an `ASK`, and a
 /// last one. Further attempts mean that the nodes disagree about the owner, and come after a backoff.
@@ -39,6 +40,7 @@ pub struct ScriptRunner {
     topology: Arc<Topology>,
     changes_channel: String,
     server: u64,
+    max_leases: usize,
     /// The servers whose remote reservations the script respects. An empty list means all servers.
     live_servers: ArcSwap<Vec<u64>>,
     /// The instant from which the times in readings are measured.
@@ -54,11 +56,12 @@ pub enum CallError {
 }
 
 impl ScriptRunner {
-    pub fn new(topology: Arc<Topology>, server: u64, epoch: Instant) -> Self {
+    pub fn new(topology: Arc<Topology>, server: u64, epoch: Instant, max_leases: usize) -> Self {
         Self {
             changes_channel: topology.names().changes_channel().into(),
             topology,
             server,
+            max_leases,
             live_servers: ArcSwap::default(),
             epoch,
             has_hidden_shards: AtomicBool::new(false),
@@ -85,20 +88,38 @@ impl ScriptRunner {
         self.has_hidden_shards.load(Relaxed)
     }
 
-    /// Runs a call on the owner of its first key. Returns Redis's time, and one reading for each
-    /// operation.
-    pub async fn run(&self, call: &ScriptCall<'_>) -> Result<(Duration, Vec<Reading>), CallError> {
+    /// Runs a call on the owner of its first key. Returns one result for each transaction.
+    pub async fn run(
+        &self,
+        mut call: ScriptCall<'_>,
+    ) -> Result<Vec<Result<Outcome, Fault>>, CallError> {
         let failed = || CallError::Failed(unavailable());
         let (slot, has_several_keys) = (slot_of(call.keys()[0]), call.keys().len() > 1);
         let mut node = self.topology.owner(slot).ok_or_else(failed)?;
         let (mut is_asking, mut attempts) = (false, 0);
         loop {
             attempts += 1;
-            let sent = self.send(&node, slot, call, is_asking).await;
+            let (latest_time, max_leases) = (self.topology.latest_time(), self.max_leases);
+            let latest_second = latest_time.second();
+            let sent = self
+                .send(&node, slot, &call, latest_second, is_asking)
+                .await;
             match sent.ok_or_else(failed)? {
                 Ok(reply) => {
                     let now = Time::ZERO + self.epoch.elapsed();
-                    return call.decode_reply(&reply, now).ok_or_else(failed);
+                    let decoder = Decoder {
+                        max_leases,
+                        latest_second,
+                        now,
+                    };
+                    latest_time.observe(time_of(&reply).ok_or_else(failed)?);
+                    match decoder.decode(&reply, call.transactions()) {
+                        Some(ScriptReply::Outcomes(outcomes)) => return Ok(outcomes),
+                        Some(ScriptReply::MissingWindows(windows)) if attempts < MAX_ATTEMPTS => {
+                            call.add_windows(windows);
+                        }
+                        _ => return Err(failed()),
+                    }
                 }
                 Err(ScriptError::CrossSlot) if has_several_keys => {
                     self.note_hidden_shards(node.host());
@@ -143,13 +164,21 @@ impl ScriptRunner {
         node: &Node,
         slot: u16,
         call: &ScriptCall<'_>,
+        latest_second: u64,
         is_asking: bool,
     ) -> Option<Result<Vec<u8>, ScriptError>> {
         let _room = node.admit_call().await;
         let connection = node.connection().await?;
         let command = |source| {
             let live_servers = self.live_servers.load();
-            call.command(source, self.server, &self.changes_channel, &live_servers)
+            let caller = Caller {
+                server: self.server,
+                changes_channel: &self.changes_channel,
+                live_servers: &live_servers,
+                max_leases: self.max_leases,
+                latest_second,
+            };
+            call.command(source, caller)
         };
         let reply = script::run(&connection, command, is_asking).await;
         match &reply {

@@ -22,6 +22,7 @@ use super::{
     node_monitor::NodeMonitor,
     primary_locator::PrimaryLocator,
 };
+use crate::limit::LatestTime;
 
 const REFRESH_INTERVAL: Duration = Duration::from_millis(500);
 /// Refreshes are at least this far apart, however many failed calls request one.
@@ -35,6 +36,8 @@ pub struct Topology {
     address: Address,
     names: Names,
     owners: ArcSwap<SlotOwners>,
+    /// One time serves all nodes, so that it outlasts a failover to a node whose clock is behind.
+    latest_time: LatestTime,
     nodes: Mutex<BTreeMap<Host, KnownNode>>,
     /// Why the primaries could not be located at the last attempt.
     locator_failure: Mutex<Option<String>>,
@@ -57,6 +60,7 @@ impl Topology {
             address,
             names,
             owners: ArcSwap::default(),
+            latest_time: LatestTime::default(),
             nodes: Mutex::default(),
             locator_failure: Mutex::default(),
             refresh_requested: Notify::new(),
@@ -71,6 +75,10 @@ impl Topology {
 
     pub fn names(&self) -> &Names {
         &self.names
+    }
+
+    pub fn latest_time(&self) -> &LatestTime {
+        &self.latest_time
     }
 
     pub fn health(&self) -> watch::Receiver<Health> {
@@ -169,7 +177,13 @@ impl Topology {
             for known in (self.nodes.lock().values_mut()).filter(|it| it.monitor.is_none()) {
                 let (node, removed) = (known.node.clone(), CancellationToken::new());
                 known.monitor = Some(removed.clone().drop_guard());
-                let monitor = NodeMonitor::new(node, &self.address, &self.names, &self.owners);
+                let monitor = NodeMonitor::new(
+                    node,
+                    &self.address,
+                    &self.names,
+                    &self.owners,
+                    &self.latest_time,
+                );
                 monitors.push(removed.run_until_cancelled_owned(monitor.run()));
             }
             self.update_health();

@@ -2,6 +2,8 @@
 
 mod credentials;
 mod health;
+mod leases;
+mod limit_suite;
 mod listing;
 mod outages;
 mod private_jobs;
@@ -9,6 +11,7 @@ mod remote_workers;
 mod sentinels;
 mod sharding;
 mod shared_buckets;
+mod shared_slots;
 mod slow_redis;
 mod store_suite;
 mod topologies;

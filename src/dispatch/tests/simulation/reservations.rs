@@ -1,4 +1,4 @@
-//! Buckets with remote reservations, as `store/redis/transactions.lua` keeps them.
+//! Buckets with remote reservations, as `store/redis/lua/reservations.lua` keeps them.
 //!
 //! A memory store does the arithmetic. This adds what only the script does, under the script's
 //! names, and has to change when the script does.
