@@ -53,6 +53,14 @@ def test_a_decorated_generator_holds_its_slot_until_it_ends(client):
     assert list(look()) == [False] and is_free(client, SLOT)
 
 
+def test_a_decorated_object_with_an_async_call_holds_its_slot_until_it_ends(client):
+    class Look:
+        async def __call__(self):
+            return is_free(client, SLOT)
+
+    assert asyncio.run(client.limit(SLOT)(Look())()) is False
+
+
 def test_a_result_that_is_dropped_is_released_with_a_warning(client):
     permit = client.acquire(SLOT)
     with pytest.warns(ResourceWarning, match="'slot'"):

@@ -13,7 +13,7 @@ import weakref
 from datetime import timedelta
 
 import pytest
-from map_support import Gauge, assert_paced, counting
+from map_support import Gauge, assert_paced, counting, needs_eager_tasks
 from paceline import (
     ItemResult,
     ParallelResult,
@@ -29,6 +29,7 @@ from paceline import (
     parallel_map,
     parallel_starmap,
 )
+from paceline._maps.local_job import LocalItem
 from support import TIMEOUT, eventually
 
 NOW = Retry(backoff=0)
@@ -108,6 +109,23 @@ def test_none_and_exceptions_can_be_values(run_iter):
     assert [(it.ok, it.value, it.error, it.attempts) for it in results] == [
         (True, value, None, 1) for value in values
     ]
+
+
+def test_a_map_waits_for_a_thread_that_is_suspended_before_it_delivers(monkeypatch):
+    outcome, is_suspended = LocalItem.outcome, threading.Event()
+
+    def late_outcome(item, *arguments):
+        if item.index == 0:
+            is_suspended.set()
+            time.sleep(0.5)
+        return outcome(item, *arguments)
+
+    def finish_in_order(item):
+        assert item == "first" or is_suspended.wait(TIMEOUT)
+        return item
+
+    monkeypatch.setattr(LocalItem, "outcome", late_outcome)
+    assert parallel_map(finish_in_order, ["first", "last"]).values() == ["first", "last"]
 
 
 def test_starmap_spreads_each_item():
@@ -394,6 +412,18 @@ def test_calls_that_never_suspend_let_other_tasks_run():
         return await async_parallel_map(check, range(5), concurrency=1)
 
     assert asyncio.run(main()).values() == [False, True, True, True, True]
+
+
+@needs_eager_tasks
+def test_calls_that_never_suspend_finish_on_a_loop_with_eager_tasks():
+    async def same(item):
+        return item
+
+    async def main():
+        asyncio.get_running_loop().set_task_factory(asyncio.eager_task_factory)
+        return await async_parallel_map(same, range(20), timeout=TIMEOUT)
+
+    assert asyncio.run(main()).values() == list(range(20))
 
 
 def test_maps_nest_and_work_inside_an_event_loop():

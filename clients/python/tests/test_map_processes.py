@@ -54,6 +54,16 @@ class Scale:
         return n + self.factor
 
 
+class StatusError(Exception):
+    def __init__(self, message, *, status):
+        super().__init__(message)
+        self.status = status
+
+
+def refuse(message):
+    raise StatusError(message, status=503)
+
+
 def misbehave(how):
     if how == "crash":
         os._exit(7)
@@ -93,6 +103,11 @@ def test_methods_have_maps(executor):
         assert owner.double.map([1], executor=executor).values() == [2]
 
 
+def test_other_decorators_see_that_a_decorated_function_is_async():
+    assert inspect.iscoroutinefunction(Scale.plus) and inspect.iscoroutinefunction(Scale(3).plus)
+    assert not inspect.iscoroutinefunction(add)
+
+
 def test_async_methods_have_maps():
     async def main():
         plus = Scale(3).plus
@@ -110,6 +125,11 @@ def test_what_goes_wrong_in_a_process_fails_only_its_item():
     assert [type(error) for error in errors] == [BrokenProcessPool, KeyError, TypeError, TypeError]
     assert errors[1].args == (2,) and "in misbehave" in str(errors[1].__cause__)
     assert not multiprocessing.active_children()
+
+
+def test_an_exception_that_cannot_be_unpickled_keeps_its_message_and_traceback():
+    [(_, error)] = parallel_map(refuse, ["overloaded"], executor="process").failures()
+    assert "StatusError('overloaded')" in str(error) and "in refuse" in str(error.__cause__)
 
 
 def test_a_process_can_adjust_its_claims(client):

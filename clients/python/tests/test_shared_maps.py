@@ -56,6 +56,15 @@ def test_a_bad_claim_fails_only_its_item(client):
     assert (too_large.kind, too_large.reason) == ("invalid", "EXCEEDS_CAPACITY")
 
 
+def test_a_key_that_is_not_unicode_fails_only_its_item(client):
+    file_names = ["a", b"\xff".decode(errors="surrogateescape")]
+    results = parallel_map(
+        len, file_names, claims=lambda name: Claim(name, 10) if name == "a" else name, client=client
+    )
+    assert results.successes() == [(0, 1)]
+    assert isinstance(results.failures()[0][1], UnicodeEncodeError)
+
+
 def test_claims_on_one_key_add_up_and_a_task_can_settle_them(async_client, client):
     claim = Claim("k", "1/day burst 100", tokens=10)
 

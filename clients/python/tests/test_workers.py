@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import functools
+import gc
 import itertools
 import json
 import pickle
@@ -12,7 +13,7 @@ import time
 
 import paceline
 import pytest
-from map_support import Gauge, assert_paced, counting
+from map_support import Gauge, assert_paced, counting, needs_eager_tasks
 from paceline import Claim, Permanent, Retry, TaskFailed, Throttled, Worker, current_task
 from support import COMMAND, TIMEOUT, eventually, output_of
 
@@ -294,3 +295,24 @@ def test_mistakes_are_refused_at_once(client):
     for mistake in (lambda: client.map(same, []), lambda: client.map("h", [], executor="thread")):
         with pytest.raises(TypeError):
             mistake()
+
+
+@needs_eager_tasks
+def test_a_worker_forgets_finished_tasks_on_a_loop_with_eager_tasks(async_client, caplog):
+    worker = Worker(async_client)
+
+    @worker.handler
+    async def echo(item):
+        return item
+
+    async def main():
+        asyncio.get_running_loop().set_task_factory(asyncio.eager_task_factory)
+        running = asyncio.create_task(worker.run_async())
+        results = await async_client.map("echo", [1, 2])
+        worker.stop()
+        await running
+        return results.values()
+
+    assert asyncio.run(main()) == [1, 2]
+    gc.collect()
+    assert "never retrieved" not in caplog.text

@@ -6,6 +6,8 @@ from collections.abc import AsyncGenerator, Callable, Generator
 from contextlib import AbstractAsyncContextManager, AbstractContextManager
 from typing import Any, TypeVar, cast
 
+from ._maps.arguments import is_async
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -48,7 +50,7 @@ def limited(
     if not callable(function):
         raise TypeError(f"limit() decorates a function, not {type(function).__name__}")
     wrapper: Callable[..., Any] = call
-    if inspect.iscoroutinefunction(function):
+    if is_async(function):
         wrapper = call_async
     elif inspect.isasyncgenfunction(function):
         wrapper = generate_async

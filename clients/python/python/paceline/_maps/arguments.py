@@ -48,15 +48,15 @@ def check_names(options: Iterable[str], known: frozenset[str]) -> None:
             )
 
 
-def claim_list(claims: Claims | None) -> list[Claim | str]:
+def claim_list(claims: Claims | None) -> list[Claim]:
     """Returns one claim, several or none as a list."""
     if claims is None:
         return []
     if isinstance(claims, str) or not isinstance(claims, Iterable):
         claims = [claims]
-    result = list(claims)
+    result = [Claim(claim) if isinstance(claim, str) else claim for claim in claims]
     for claim in result:
-        if not isinstance(claim, (Claim, str)):
+        if not isinstance(claim, Claim):
             raise TypeError(f"claims must be Claims or keys, not {type(claim).__name__}")
     return result
 

@@ -56,7 +56,11 @@ class Coroutines:
 
     async def _work(self, context: contextvars.Context) -> None:
         """Makes one attempt, or several quick ones, and leaves the rest to a new task."""
-        task, reuse_until = asyncio.current_task(), monotonic() + _REUSE_SECONDS
+        task = asyncio.current_task()
+        if task not in self._tasks:
+            # An eager task factory runs this before `_spawn` has recorded the task.
+            await asyncio.sleep(0)
+        reuse_until = monotonic() + _REUSE_SECONDS
         while self._waiting:
             item = self._waiting.popleft()
             job = item.job

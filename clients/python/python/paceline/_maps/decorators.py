@@ -16,6 +16,8 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _WINDOW_NAMES = {"batch_size", "window_size"}
+# With the last three, `inspect` tells other decorators and frameworks whether a function is async.
+_COPIED_ATTRIBUTES = (*functools.WRAPPER_ASSIGNMENTS, "__code__", "__defaults__", "__kwdefaults__")
 
 
 class _Decorated:
@@ -26,7 +28,7 @@ class _Decorated:
     __wrapped__: Callable[..., Any]
 
     def __init__(self, function: Callable[..., Any], defaults: Mapping[str, Any]) -> None:
-        functools.update_wrapper(cast("Callable[..., Any]", self), function)
+        functools.update_wrapper(cast("Callable[..., Any]", self), function, _COPIED_ATTRIBUTES)
         self._defaults = defaults
 
     def __reduce__(self) -> tuple[Any, ...]:

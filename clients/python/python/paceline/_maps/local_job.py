@@ -102,8 +102,10 @@ class LocalJob:
         self._executor = executor
         self._deadline = deadline
         self._pending: dict[int, LocalItem] = {}
+        # A thread may be suspended between taking an item from `_pending` and delivering it.
+        self._undelivered: set[int] = set()
         self._unsent: list[int] = []
-        self._unsent_claims: list[list[Claim | str]] = []
+        self._unsent_claims: list[list[Claim]] = []
         self._next_batch: deque[int] = deque()
         self._is_batch_requested = False
         # The items that are joining the job, each with the end of the pause that it asked for.
@@ -138,6 +140,7 @@ class LocalJob:
                 self.deliver((index, None, error, 0, 0.0))
                 return
         self._pending[index] = LocalItem(self, index, item)
+        self._undelivered.add(index)
         self._unsent.append(index)
 
     def flush(self) -> None:
@@ -259,10 +262,11 @@ class LocalJob:
         if self._pending.pop(item.index, None) is not None:
             self.has_results = True
             self.deliver(item.outcome(value, error))
+            self._undelivered.discard(item.index)
         if self._has_input_ended:
             self._end_if_done()
 
     def _end_if_done(self) -> None:
-        """Ends the job's input once no item is left that might still have to join the job."""
-        if not self._pending:
+        """Ends the job's input once every outcome is delivered, so that none follows its end."""
+        if not self._undelivered:
             self._native.end_input()

@@ -182,7 +182,10 @@ def _answer(request: bytes) -> bytes:
     except BaseException as error:
         stack = "\n" + traceback.format_exc()
         try:
-            return pickle.dumps((None, error, stack, task.adjustments))
+            reply = pickle.dumps((None, error, stack, task.adjustments))
+            # An exception whose constructor has its own parameters often fails only to load.
+            pickle.loads(reply)
+            return reply
         except Exception as problem:
             substitute = pickle.PicklingError(f"cannot pickle the exception {error!r}: {problem}")
             return pickle.dumps((None, substitute, stack, task.adjustments))

@@ -35,7 +35,7 @@ class RemoteJob:
     def __init__(self, settings: RemoteSettings, deliver: Deliver) -> None:
         self._settings = settings
         self._deliver = deliver
-        self._unsent: list[tuple[str, Payload, list[Claim | str], str | None]] = []
+        self._unsent: list[tuple[str, Payload, list[Claim], str | None]] = []
         self._sizes: dict[int, int] = {}
         # Each of these is changed by one thread only.
         self._bytes_added = 0

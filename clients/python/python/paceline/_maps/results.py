@@ -37,7 +37,7 @@ class ItemResult(Generic[R]):
         if (value is _UNSET) == (error is _UNSET):
             raise ValueError("an ItemResult takes exactly one of value and error")
         if error is not _UNSET and not isinstance(error, Exception):
-            raise ValueError(f"error must be an Exception, not {error!r}")
+            raise ValueError(f"{error!r} is not an exception: pass it as value instead")
         self.__dict__.update(
             index=index,
             value=None if value is _UNSET else value,

@@ -128,6 +128,9 @@ class Serving:
 
     async def _run_async(self, attempt: _Attempt, call: Callable[[], Awaitable[Any]]) -> None:
         try:
+            if attempt.key not in self._tasks:
+                # An eager task factory runs this before `_spawn` has recorded the task.
+                await asyncio.sleep(0)
             self._succeed(attempt, await call())
         except BaseException as error:
             self._fail(attempt, error)

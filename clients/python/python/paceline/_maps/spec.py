@@ -56,8 +56,7 @@ def split_claims(claims: Claims | ClaimsOfItem | None) -> tuple[list[Claim], Cla
         return [], claims
     # The Rust client's job keeps one claim for each key, so they are added up as in any other call.
     by_key: dict[str, Claim] = {}
-    for one in claim_list(claims):
-        claim = Claim(one) if isinstance(one, str) else one
+    for claim in claim_list(claims):
         if earlier := by_key.get(claim.key):
             claim = dataclasses.replace(
                 claim,
