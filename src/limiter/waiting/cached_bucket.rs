@@ -1,6 +1,6 @@
 //! What a wait queue knows about its bucket: the limit that applies, and the last known balance.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use crate::{
     bucket::Time,
@@ -9,6 +9,9 @@ use crate::{
     limiter::{Activity, Policy, Rule, Verdict, VerdictCounts},
     store::{Change, Key, Op, PatternId},
 };
+
+/// If a reading of a bucket with slots fails, the bucket is read again after this long.
+const READ_RETRY: Duration = Duration::from_secs(1);
 
 pub struct CachedBucket {
     key: Arc<Key>,
@@ -153,12 +156,22 @@ impl CachedBucket {
         leases.map_or(Time::NEVER, |(_, expiry)| expiry)
     }
 
-    /// Records that the bucket is being read again. If that fails, the next try is at `retry`.
-    pub fn postpone_lease_expiry(&mut self, retry: Time) {
+    /// Records that the bucket is being read again. If that fails, the next try is a little later.
+    pub fn postpone_lease_expiry(&mut self, now: Time) {
+        self.set_lease_expiry(now + READ_RETRY);
+    }
+
+    /// Has the bucket read again soon, if it has slots. The lost reading may have shown a release, which
+    /// the waiters would otherwise not learn of until a lease expires.
+    pub fn on_failed_request(&mut self, now: Time) {
+        self.set_lease_expiry(self.next_lease_expiry().min(now + READ_RETRY));
+    }
+
+    fn set_lease_expiry(&mut self, expiry: Time) {
         if let Some(state) = &mut self.state
             && let Some((in_use, _)) = state.leases()
         {
-            state.set_leases(in_use, retry);
+            state.set_leases(in_use, expiry);
         }
     }
 

@@ -369,6 +369,9 @@ impl QueueTable {
     ) {
         let (id, queue) = (target.queue, &mut self[target.queue]);
         queue.bucket_mut().finish_take(target.tokens);
+        if target.has_op && reading.is_none() {
+            queue.bucket_mut().on_failed_request(now);
+        }
         if request.is_release() {
             // Its reading shows nobody's reservations. In the cache, it would send a waiter back to
             // the queue that it has just left, with another release, for as long as they last.

@@ -1,6 +1,6 @@
 //! Decides when each waiter gets its tokens.
 
-use std::{collections::VecDeque, time::Duration};
+use std::collections::VecDeque;
 
 use super::{
     attempt_slots::{AttemptSlots, HeldSlots},
@@ -21,9 +21,6 @@ use crate::{
     limiter::{Claim, Readings},
     store::{Change, Holder, Outcome},
 };
-
-/// If the reading after a lease's expiry fails, the bucket is read again after this long.
-const READ_RETRY: Duration = Duration::from_secs(1);
 
 pub struct WaitQueues {
     table: QueueTable,
@@ -355,7 +352,7 @@ impl WaitQueues {
     /// Reads the bucket again if a lease may have expired. Returns when to check next.
     fn check_lease_expiry(&mut self, queue: QueueId, now: Time) -> Time {
         if self.table[queue].bucket().next_lease_expiry() <= now {
-            (self.table[queue].bucket_mut()).postpone_lease_expiry(now + READ_RETRY);
+            (self.table[queue].bucket_mut()).postpone_lease_expiry(now);
             self.table.request_change(queue, Change::Read, false);
         }
         self.table[queue].bucket().next_lease_expiry()
