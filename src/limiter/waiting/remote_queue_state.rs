@@ -32,8 +32,9 @@ impl RemoteQueueState {
         *self.waiting_since.insert(earliest)
     }
 
-    pub fn stop_waiting(&mut self) {
-        self.waiting_since = None;
+    /// Returns since when the front has been waiting, if it has.
+    pub fn stop_waiting(&mut self) -> Option<Time> {
+        self.waiting_since.take()
     }
 
     pub fn recheck_at(&self) -> Time {

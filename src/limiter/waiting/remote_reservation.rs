@@ -141,10 +141,16 @@ impl RemoteReservation {
     }
 
     /// Records that the waiter's tokens are being requested, which counts as serving its queues.
+    ///
+    /// A waiter that goes before an older one inherits its age here too, since a job's waiter can be
+    /// refused again and again without ever staying at the front.
     pub fn on_take_sent(&mut self, needs: &[Need], table: &mut QueueTable) {
         self.sent_due = None;
-        for need in needs {
-            table[need.queue].remote_mut().stop_waiting();
+        let stop_waiting = |need: &Need| table[need.queue].remote_mut().stop_waiting();
+        let oldest = needs.iter().filter_map(stop_waiting).min();
+        if oldest.is_some_and(|oldest| self.waiting_since.is_none_or(|own| oldest < own)) {
+            self.waiting_since = oldest;
+            self.release(needs, table);
         }
     }
 
@@ -214,5 +220,22 @@ mod tests {
         };
         assert_eq!(rank.age, Duration::from_secs(3));
         assert!(renew(&mut table, at(4)).is_empty());
+    }
+
+    #[test]
+    fn a_take_that_goes_before_an_older_waiter_has_that_waiters_age() {
+        let now = Time::ZERO + Duration::from_secs(5);
+        let mut table = QueueTable::new(Arc::default(), Arc::default(), Arc::default());
+        let need = Need {
+            queue: table.retain(&Key::new("key".into()), None, now),
+            tokens: 1,
+            headroom: 0,
+        };
+        table[need.queue].remote_mut().start_waiting(Time::ZERO);
+        for age in [5, 0] {
+            let mut reservation = RemoteReservation::new(1, 0);
+            reservation.on_take_sent(&[need], &mut table);
+            assert_eq!(reservation.rank(&need, now).age, Duration::from_secs(age));
+        }
     }
 }
