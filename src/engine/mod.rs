@@ -7,6 +7,8 @@
 
 mod clock;
 mod clock_steps;
+#[cfg(test)]
+mod clock_tests;
 mod fast_path;
 mod job_handle;
 mod lease_calls;

@@ -19,6 +19,8 @@ mod saved;
 mod sliding_window;
 mod slots;
 mod summary;
+#[cfg(test)]
+mod tests;
 mod usage;
 mod wall_clock;
 

@@ -22,6 +22,17 @@ pub enum Level {
 
 const _: () = assert!(size_of::<Level>() == 24);
 
+#[cfg(test)]
+impl Level {
+    /// Returns the bytes of a lone sliding window's log.
+    pub fn log_bytes(&self) -> usize {
+        match self {
+            Self::Sliding(log) => log.allocated_bytes(),
+            _ => 0,
+        }
+    }
+}
+
 impl KeyState {
     /// The state must be advanced before it is used.
     #[inline(always)]

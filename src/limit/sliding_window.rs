@@ -84,6 +84,11 @@ impl Log {
         (self.used, self.open_until) = (other.used, other.open_until);
     }
 
+    #[cfg(test)]
+    pub fn allocated_bytes(&self) -> usize {
+        size_of::<Self>() + self.entries.capacity() * size_of::<Entry>()
+    }
+
     /// Removes up to `tokens` from the entries at `start` and after it, oldest first.
     fn cancel(&mut self, start: usize, mut tokens: u64) {
         for entry in &mut self.entries[start..] {

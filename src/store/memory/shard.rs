@@ -297,7 +297,9 @@ impl Shard {
 
     #[cfg(test)]
     pub fn allocated_bytes(&self) -> usize {
-        self.positions.allocation_size() + self.entries.capacity() * size_of::<Entry>()
+        let logs = (0..self.len()).map(|position| self.entries[position].level.log_bytes());
+        let table = self.positions.allocation_size() + self.entries.capacity() * size_of::<Entry>();
+        table + logs.sum::<usize>()
     }
 }
 
