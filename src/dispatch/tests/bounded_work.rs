@@ -1,6 +1,8 @@
 //! Simulates the inputs that make the scheduler busiest, at two sizes. The work that one holder of the
 //! scheduler's lock does must hardly grow with the size. Work is counted in visits, and never timed.
 
+mod slots;
+
 use std::{
     sync::Arc,
     task::{Poll, Waker},
@@ -30,6 +32,8 @@ struct World {
     store: MemoryStore,
     /// The most work that any one action or run has done.
     most_work: u64,
+    total_work: u64,
+    now: Time,
 }
 
 impl World {
@@ -47,26 +51,32 @@ impl World {
             scheduler,
             store: MemoryStore::new(usize::MAX, |_| false),
             most_work: 0,
+            total_work: 0,
+            now: Time::ZERO,
         }
     }
 
     /// Applies an action, and runs the scheduler until it has caught up.
     fn act<T>(&mut self, action: impl FnOnce(&mut Scheduler) -> T) -> T {
         let (result, work) = work_counter::measure(|| action(&mut self.scheduler));
-        self.most_work = self.most_work.max(work);
+        self.record(work);
         loop {
             let ((), work) = work_counter::measure(|| {
-                self.scheduler
-                    .run_until_idle(Time::ZERO, |request, queues| {
-                        let outcome = self.store.apply(request.ops(), Time::ZERO);
-                        queues.complete(request, outcome, Time::ZERO);
-                    });
+                self.scheduler.run_until_idle(self.now, |request, queues| {
+                    let outcome = self.store.apply(request.ops(), self.now);
+                    queues.complete(request, outcome, self.now);
+                });
             });
-            self.most_work = self.most_work.max(work);
+            self.record(work);
             if !self.scheduler.is_behind() {
                 return result;
             }
         }
+    }
+
+    fn record(&mut self, work: u64) {
+        self.most_work = self.most_work.max(work);
+        self.total_work += work;
     }
 
     fn adjust(&mut self, key: &str, tokens: i64, capacity: u64) {
@@ -83,14 +93,13 @@ impl World {
     }
 
     fn enqueue(&mut self, claims: &[Claim], priority: i32) {
+        self.enqueue_as(Holder::None, claims, priority);
+    }
+
+    fn enqueue_as(&mut self, holder: Holder, claims: &[Claim], priority: i32) {
+        let now = self.now;
         let add = |it: &mut Scheduler| {
-            (it.queues()).add_call(
-                claims,
-                &Readings::new(),
-                (priority, Holder::None),
-                None,
-                Time::ZERO,
-            )
+            (it.queues()).add_call(claims, &Readings::new(), (priority, holder), None, now)
         };
         self.act(add).unwrap();
     }

@@ -61,6 +61,8 @@ impl Leases {
     }
 
     pub fn remove(&mut self, id: &str) {
+        #[cfg(test)]
+        crate::work_counter::count();
         if let Some((id, (record, expires))) = self.by_id.remove_entry(id) {
             self.by_expiry.remove(&(expires, id));
             self.slots -= record.slots;

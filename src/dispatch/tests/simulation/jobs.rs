@@ -7,9 +7,7 @@ use std::{
 };
 
 use super::{
-    HANDLERS, ServerId, WakeFlag, World,
-    ledger::{Grant, assert_paced},
-    random_limit,
+    HANDLERS, KEYS, ServerId, WakeFlag, World, key_number, ledger::Grant, limits::assert_kept,
 };
 use crate::{
     bucket::Time,
@@ -22,6 +20,8 @@ pub struct Caller {
     server: ServerId,
     id: JobId,
     pub spec: Arc<JobSpec>,
+    /// The keys that the job and its items have claimed.
+    pub keys: [bool; KEYS],
     starts: Vec<Grant>,
     unsent: usize,
     /// For each item sent, whether it has its result.
@@ -56,7 +56,7 @@ impl World {
             concurrency: self.rng.bool().then(|| self.rng.usize(1..4)),
             rate_limit: self
                 .fault_occurs(4)
-                .then(|| random_limit(&mut self.rng).into()),
+                .then(|| self.kinds.random(&mut self.rng)),
             claims: self.claims(2),
             retry: Retry {
                 attempts: self.rng.u32(1..4),
@@ -89,6 +89,7 @@ impl World {
             server,
             id,
             spec,
+            keys: [false; KEYS],
             starts: Vec::new(),
             unsent: items,
             answered: Vec::new(),
@@ -107,7 +108,7 @@ impl World {
 
     /// Records that a task has left its job's server, which is when its tokens count as granted.
     pub fn record_start(&mut self, server: ServerId, task: &Task) {
-        let (claims, time) = (self.claims_of(task), self.now);
+        let (claims, time) = (self.claims_of(task).to_vec(), self.now);
         self.ledger.record_grant(server, &claims, time);
         if let Some(job) = self.jobs.iter_mut().find(|job| job.spec.id == task.job_id) {
             job.starts.push(Grant {
@@ -118,8 +119,8 @@ impl World {
         }
     }
 
-    pub fn claims_of(&self, task: &Task) -> Vec<Claim> {
-        self.item_claims[task.item_id.parse::<usize>().unwrap()].clone()
+    pub fn claims_of(&self, task: &Task) -> &[Claim] {
+        &self.item_claims[task.item_id.parse::<usize>().unwrap()]
     }
 
     /// Returns true if any caller did anything.
@@ -158,9 +159,12 @@ impl World {
     }
 
     fn item(&mut self, position: usize) -> ReceivedItem {
-        let claims = self.claims(2);
+        let claims = self.claims(self.max_item_claims);
         let id = self.item_claims.len().to_string();
-        (self.item_claims).push([&self.jobs[position].spec.claims[..], &claims].concat());
+        let job = &mut self.jobs[position];
+        let all = [&job.spec.claims[..], &claims].concat();
+        (all.iter()).for_each(|claim| job.keys[key_number(&claim.key)] = true);
+        self.item_claims.push(all);
         let claims = Some(claims)
             .filter(|claims| !claims.is_empty())
             .map(Arc::from);
@@ -226,8 +230,8 @@ impl World {
                 "an item got no result"
             );
             assert!(end_status.is_err() || job.unsent == 0);
-            if let Some(crate::limit::Limits::Bucket(limit)) = &job.spec.rate_limit {
-                assert_paced(&job.starts, limit, Duration::ZERO);
+            if let Some(limit) = &job.spec.rate_limit {
+                assert_kept(&job.starts, limit, Duration::ZERO);
             }
             scheduler.close_job(self.jobs.swap_remove(position).id);
         }

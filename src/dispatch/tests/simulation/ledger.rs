@@ -1,15 +1,13 @@
-//! Accounts for every token that the store grants, and checks rules B2 and B3.
+//! Accounts for every token that the store grants, and checks rule B3.
 //!
 //! As soon as a server learns that a take was granted, the tokens must go to a caller, go to a
 //! worker with a task, or be refunded.
-
-use std::time::Duration;
 
 use hashbrown::{HashMap, HashSet};
 
 use super::{KEYS, ServerId, key_number, reservations::StoreOp};
 use crate::{
-    bucket::{Limit, Time},
+    bucket::Time,
     limiter::{Claim, waiting::WaiterId},
     store::Change,
 };
@@ -133,21 +131,5 @@ impl Ledger {
                 "at {now:?}, server {server} took {held} more tokens of key {key} than it passed on or refunded"
             );
         }
-    }
-}
-
-/// Checks rule B2. `delay` is the longest time that a grant takes to reach its caller.
-pub fn assert_paced(grants: &[Grant], limit: &Limit, delay: Duration) {
-    let slack = (Duration::from_millis(10) + delay).as_secs_f64();
-    let rate = limit.rate().tokens;
-    // `excess` is the largest amount by which grants exceed the refill in any span that ends at `last`.
-    let (mut excess, mut last) = (0.0_f64, Time::ZERO);
-    for &Grant { time, tokens, .. } in grants {
-        excess = (excess - rate * time.since(last).as_secs_f64()).max(0.0) + tokens as f64;
-        assert!(
-            excess <= limit.capacity() as f64 + rate * slack + 1e-6,
-            "{excess} tokens at once at {time:?}, under {limit:?}"
-        );
-        last = time;
     }
 }

@@ -65,6 +65,10 @@ impl Link {
         (self.in_flight.iter()).any(|(.., it)| matches!(it.kind, Some(MessageKind::Task(_))))
     }
 
+    pub fn is_idle(&self) -> bool {
+        self.next_event() == Time::NEVER
+    }
+
     pub fn is_broken(&self) -> bool {
         matches!(self.failure, Some((Failure::Broken, _)))
     }

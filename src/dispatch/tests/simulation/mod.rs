@@ -5,10 +5,14 @@
 //! and jobs must finish. `SIMULATION_SEEDS=5000..6000` picks the seeds.
 
 mod callers;
+mod holders;
 mod jobs;
 mod ledger;
+mod limits;
 mod link;
 mod reservations;
+mod slot_checks;
+mod slot_scenarios;
 mod store;
 mod two_servers;
 mod workers;
@@ -23,22 +27,24 @@ use std::{
 };
 
 use fastrand::Rng;
+use limits::Kinds;
 
 use crate::{
-    bucket::{Limit, Time},
+    bucket::Time,
     dispatch::{AttemptOutcome, Bounds, Scheduler},
+    limit::Limits,
     limiter::{
         Activity, Claim, Policy,
-        waiting::{QueueTable, WaitQueues},
+        waiting::{QueueTable, WaitQueues, WaiterId},
     },
     store::Key,
 };
 
 const FAULT_PHASE: Duration = Duration::from_secs(10);
-/// This is many times what the slowest bucket needs for all that the fault phase can request.
-const RECOVERY_PHASE: Duration = Duration::from_secs(3600);
+/// This is several times what the slowest limit needs for all that the fault phase can request.
+const RECOVERY_PHASE: Duration = Duration::from_secs(600);
 const HANDLERS: [&str; 2] = ["a", "b"];
-/// The first `FIXED_KEYS` keep their limits and get no refunds, so rule B2 can be checked on them.
+/// The first `FIXED_KEYS` keep their limits and get no refunds, so their grants can be checked.
 const KEYS: usize = 6;
 const FIXED_KEYS: usize = 4;
 
@@ -57,8 +63,13 @@ struct World {
     ledger: ledger::Ledger,
     /// All the claims of each item ever sent, by its id.
     item_claims: Vec<Vec<Claim>>,
+    max_item_claims: usize,
     succeeded_items: usize,
-    limits: Vec<Limit>,
+    kinds: Kinds,
+    limits: Vec<Limits>,
+    holders: holders::Holders,
+    /// The calls whose tokens are there, each with the time since which they have been.
+    unserved: Vec<((ServerId, WaiterId), Time)>,
     jobs: Vec<jobs::Caller>,
     workers: Vec<workers::Worker>,
 }
@@ -101,7 +112,8 @@ impl World {
             total_bytes: job_bytes * 2,
         };
         let server = |_| {
-            let table = QueueTable::new(Arc::default(), Arc::default(), activity.clone());
+            let table = QueueTable::new(Arc::default(), Arc::default(), activity.clone())
+                .with_wall_clock(limits::wall_clock());
             let queues = WaitQueues::new(table, 1000, store.is_remote());
             Server {
                 scheduler: Scheduler::new(queues, bounds, rng.u64(..)),
@@ -118,8 +130,14 @@ impl World {
             link: link::Link::new(Duration::from_millis(rng.u64(1..20))),
             ledger: ledger::Ledger::default(),
             item_claims: Vec::new(),
+            max_item_claims: 2,
             succeeded_items: 0,
-            limits: (0..KEYS).map(|_| random_limit(&mut rng)).collect(),
+            kinds: Kinds::OnlyBuckets,
+            limits: (0..KEYS)
+                .map(|_| Kinds::OnlyBuckets.random(&mut rng))
+                .collect(),
+            holders: holders::Holders::default(),
+            unserved: Vec::new(),
             jobs: Vec::new(),
             workers: Vec::new(),
             rng,
@@ -139,6 +157,12 @@ impl World {
             std::array::from_fn(|key| to_nodes[key % nodes])
         });
         Self::new(rng, round_trips.into())
+    }
+
+    fn with_every_kind(mut self) -> Self {
+        self.kinds = Kinds::All;
+        self.limits.fill_with(|| Kinds::All.random(&mut self.rng));
+        self
     }
 
     fn inject_faults(&mut self) {
@@ -173,7 +197,7 @@ impl World {
 
     /// Runs until all calls and jobs have ended, and makes the checks that need the whole history.
     fn finish(&mut self) {
-        while self.calls() + self.jobs.len() > 0 {
+        while self.calls() + self.jobs.len() + self.holders.len() > 0 {
             assert!(
                 self.now < Time::ZERO + RECOVERY_PHASE,
                 "starved: {} calls and {} jobs",
@@ -184,13 +208,14 @@ impl World {
         }
         self.remove_workers();
         self.run_for(Duration::from_secs(1));
+        self.assert_slots_are_free();
         assert!(
             self.servers.iter().all(|it| it.scheduler.is_empty()),
             "something was left behind in a server"
         );
         assert!(self.store.is_empty(), "a reservation was never released");
         for (key, limit) in self.limits.iter().enumerate().take(FIXED_KEYS) {
-            ledger::assert_paced(self.ledger.grants(key), limit, self.store.longest_reply());
+            limits::assert_kept(self.ledger.grants(key), limit, self.store.longest_reply());
         }
     }
 
@@ -201,7 +226,9 @@ impl World {
     fn run_until(&mut self, end: Time) {
         loop {
             self.run_until_idle();
-            while self.poll_workers() | self.poll_jobs() {}
+            while self.poll_workers() | self.poll_jobs() | self.poll_holders() {}
+            self.check_slots();
+            self.check_no_call_is_stuck();
             for (id, server) in self.servers.iter().enumerate() {
                 let attempts = server.scheduler.totals().attempts;
                 (self.ledger).settle(id, attempts.get(AttemptOutcome::Cancelled), self.now);
@@ -215,6 +242,7 @@ impl World {
                 .chain(self.workers.iter().map(workers::Worker::next_answer))
                 .chain(self.jobs.iter().map(|job| job.next_read(self.now)))
                 .chain([self.store.next_event(), self.link.next_event()])
+                .chain([self.holders.next_action()])
                 .fold(end, Time::min);
             self.now = next.max(self.now);
         }
@@ -253,7 +281,7 @@ impl World {
         self.rng.shuffle(&mut keys);
         keys.truncate(self.rng.usize(..=max));
         let claim = |key: usize| {
-            let limit = self.limits[key];
+            let limit = self.limits[key].clone();
             let max_tokens = if self.rng.u8(..4) == 0 {
                 limit.capacity()
             } else {
@@ -273,7 +301,7 @@ impl World {
                 key: Key::new(key.to_string()),
                 tokens,
                 headroom,
-                limit: Some(limit.into()),
+                limit: Some(limit),
             }
         };
         keys.into_iter().map(claim).collect()
@@ -288,13 +316,6 @@ impl World {
     fn fault_occurs(&mut self, odds: u8) -> bool {
         self.injects_faults && self.rng.u8(..odds) == 0
     }
-}
-
-fn random_limit(rng: &mut Rng) -> Limit {
-    Limit::per_second(
-        f64::from(rng.u32(5..60)),
-        if rng.bool() { 1 } else { rng.u64(2..10) },
-    )
 }
 
 fn key_number(key: &Key) -> usize {
@@ -319,8 +340,17 @@ fn for_each_seed(count: u64, scenario: fn(Rng)) {
 
 #[test]
 fn the_rules_hold_under_random_faults() {
-    for_each_seed(300, |rng| {
+    for_each_seed(200, |rng| {
         let mut world = World::random(rng);
+        world.inject_faults();
+        world.finish();
+    });
+}
+
+#[test]
+fn the_rules_hold_for_every_kind_of_limit() {
+    for_each_seed(40, |rng| {
+        let mut world = World::random(rng).with_every_kind();
         world.inject_faults();
         world.finish();
     });

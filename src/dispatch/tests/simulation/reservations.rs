@@ -1,24 +1,29 @@
-//! Buckets with remote reservations, as `store/redis/lua/reservations.lua` keeps them.
+//! Buckets with remote reservations, as the scripts in `store/redis/lua/` keep them.
 //!
 //! A memory store does the arithmetic. This adds what only the script does, under the script's
-//! names, and has to change when the script does.
+//! names, and has to change when the script does. It leaves out the credits of
+//! `sharing.lua`, which only even out the servers' shares.
 
-use std::{sync::Arc, time::Duration};
+use std::{cmp::Reverse, sync::Arc, time::Duration};
 
-use super::{KEYS, ServerId, key_number};
+use super::{KEYS, ServerId, key_number, limits::wall_clock};
 use crate::{
-    bucket::{Bucket, Limit, Time},
-    store::{Change, Key, MemoryStore, Op, Outcome, RemoteRank},
+    bucket::Time,
+    fault::Fault,
+    limit::{KeyState, Limits, Reserve, Reserved},
+    store::{Change, Holder, Key, MemoryStore, Op, Outcome, RemoteRank},
 };
 
 const MAX_LATENESS: Duration = Duration::from_millis(10);
 const RESERVATION_GRACE: Duration = Duration::from_millis(100);
+const RENEWAL_MARGIN: Duration = Duration::from_secs(1);
+const LAPSES_AFTER: Duration = Duration::from_millis(250);
 
 pub type StoreOp = Op<Arc<Key>>;
 
 pub struct SharedBuckets {
     balances: MemoryStore,
-    keys: [KeyState; KEYS],
+    keys: [ReservedKey; KEYS],
 }
 
 /// One call of the script. The transactions that a server sends at the same time share one.
@@ -31,10 +36,10 @@ pub struct Batch {
 }
 
 #[derive(Default)]
-struct KeyState {
+struct ReservedKey {
     /// Expired reservations stay in the list, so that one that is never released is noticed.
     reservations: Vec<Reservation>,
-    limit: Option<Limit>,
+    limit: Option<Limits>,
     /// The last waiter that the bucket refused. Later waiters of that batch must not overtake it.
     refused: Option<(Batch, RemoteRank)>,
 }
@@ -47,11 +52,13 @@ struct Reservation {
     /// This is `None` if the waiter wants the tokens as soon as possible.
     due: Option<Time>,
     expires: Time,
+    /// When it lapses, if its key has windows or slots and its tokens are there.
+    lapses: Option<Time>,
 }
 
 /// What an operation finds in its bucket, before the transaction changes anything.
 struct Found {
-    bucket: Bucket,
+    bucket: KeyState,
     lateness: Duration,
     reserved: u64,
     reserved_until: Time,
@@ -60,7 +67,7 @@ struct Found {
 impl SharedBuckets {
     pub fn new() -> Self {
         Self {
-            balances: MemoryStore::new(usize::MAX, |_| false),
+            balances: MemoryStore::new(usize::MAX, |_| false).with_wall_clock(wall_clock()),
             keys: Default::default(),
         }
     }
@@ -70,23 +77,39 @@ impl SharedBuckets {
         self.keys.iter().all(|key| key.reservations.is_empty())
     }
 
+    pub fn peek(&self, key: &Key, now: Time) -> KeyState {
+        let read = Op::without_limits(key, Change::Read, Holder::None);
+        self.balances.apply_one(&read, now).unwrap().state
+    }
+
     /// Applies a transaction. Also returns the keys that the other server has to be notified of.
-    pub fn apply(&mut self, ops: &[StoreOp], batch: Batch) -> (Outcome, Vec<Arc<Key>>) {
+    pub fn apply(
+        &mut self,
+        ops: &[StoreOp],
+        batch: Batch,
+    ) -> Result<(Outcome, Vec<Arc<Key>>), Fault> {
+        let lapsed = ops.iter().filter(|op| self.review(op, batch));
+        let mut changed: Vec<_> = lapsed.map(|op| op.key.clone()).collect();
         let found: Vec<_> = ops.iter().map(|op| self.read(op, batch)).collect();
+        let first_expiry = |state: &KeyState| state.leases().map(|(_, expiry)| expiry);
+        let expiries: Vec<_> = (ops.iter())
+            .map(|op| first_expiry(&op.holder.lease().map(|_| self.peek(&op.key, batch.now))?))
+            .collect();
         let with_reservations: Vec<_> = (ops.iter().zip(&found))
             .map(|(op, found)| self.keys[key_number(&op.key)].restrict(op, found, batch))
             .collect();
-        let mut outcome = self.balances.apply(&with_reservations, batch.now).unwrap();
-        let mut changed = Vec::new();
-        for ((op, found), reading) in ops.iter().zip(found).zip(&mut outcome.readings) {
+        let mut outcome = self.balances.apply(&with_reservations, batch.now)?;
+        let before = ops.iter().zip(found).zip(expiries);
+        for (((op, found), expiry), reading) in before.zip(&mut outcome.readings) {
             let key = &mut self.keys[key_number(&op.key)];
             if let Some(found) = &found {
                 (reading.reserved, reading.reserved_until) = (found.reserved, found.reserved_until);
             }
             let should_publish = match (op.change, found) {
-                (Change::Read, _) => false,
+                (Change::Read | Change::RenewLease, _) => false,
+                (Change::ReleaseLease | Change::AbandonLease, _) => true,
                 (Change::Reserve { .. }, Some(found)) => {
-                    reading.state = found.bucket.into();
+                    reading.state = found.bucket.clone();
                     key.reserve(op.change, &found, batch);
                     false
                 }
@@ -97,18 +120,55 @@ impl SharedBuckets {
                     } else if reading.insufficient && !key.would_overtake(rank, batch) {
                         key.refused = (rank.waiter > 0).then_some((batch, rank)).or(key.refused);
                     }
-                    key.set_limit(reading.state.bucket().limit)
+                    key.set_limit(reading.state.limits())
                 }
                 _ => {
-                    key.set_limit(reading.state.bucket().limit);
+                    key.set_limit(reading.state.limits());
                     true
                 }
             };
-            if should_publish && key.live(batch).any(|it| it.server != batch.server) {
+            if !matches!(reading.state, KeyState::Bucket(_)) {
+                let renewal = key.renewal_time(reading.state.has_slots(), batch);
+                reading.reserved_until = reading.reserved_until.min(renewal);
+            }
+            let expires_sooner =
+                reading.holds_lease && first_expiry(&reading.state) < expiry.or(Some(Time::NEVER));
+            if (should_publish || expires_sooner)
+                && key.live(batch).any(|it| it.server != batch.server)
+            {
                 changed.push(op.key.clone());
             }
         }
-        (outcome, changed)
+        Ok((outcome, changed))
+    }
+
+    /// Drops the reservations whose tokens have been there for too long. Returns true if there were any.
+    fn review(&mut self, op: &StoreOp, batch: Batch) -> bool {
+        let (number, now) = (key_number(&op.key), batch.now);
+        if matches!(op.limits, Limits::Bucket(_)) || self.keys[number].reservations.is_empty() {
+            return false;
+        }
+        let read = Op {
+            change: Change::Read,
+            replaces_limit: false,
+            ..op.clone()
+        };
+        let state = self.balances.apply_one(&read, now).unwrap().state;
+        let reservations = &mut self.keys[number].reservations;
+        let (before, mut ahead) = (reservations.len(), 0);
+        reservations.sort_by_key(|it| (Reverse(it.rank.priority), it.since));
+        reservations.retain_mut(|it| {
+            if it.due.is_some() || it.expires <= now {
+                return true;
+            }
+            let required = ahead + it.tokens + it.rank.headroom;
+            let is_ready = state.can_take(required);
+            it.lapses = is_ready.then(|| it.lapses.unwrap_or(now + LAPSES_AFTER));
+            let is_kept = it.lapses.is_none_or(|time| time > now);
+            ahead += it.tokens * u64::from(is_kept);
+            is_kept
+        });
+        reservations.len() < before
     }
 
     /// Returns `None` if reservations make no difference to the operation.
@@ -131,15 +191,11 @@ impl SharedBuckets {
         };
         let probe = Op {
             change,
+            holder: Holder::SkipsSlots,
             ..op.clone()
         };
-        let bucket = self
-            .balances
-            .apply_one(&probe, batch.now)
-            .unwrap()
-            .state
-            .bucket();
-        let (reserved, reserved_until) = key.count_reserved(rank, &bucket.limit, batch);
+        let bucket = self.balances.apply_one(&probe, batch.now).ok()?.state;
+        let (reserved, reserved_until) = key.count_reserved(rank, &bucket, batch);
         Some(Found {
             bucket,
             lateness,
@@ -149,7 +205,7 @@ impl SharedBuckets {
     }
 }
 
-impl KeyState {
+impl ReservedKey {
     fn live(&self, batch: Batch) -> impl Iterator<Item = &Reservation> {
         (self.reservations.iter()).filter(move |it| it.expires > batch.now)
     }
@@ -159,8 +215,20 @@ impl KeyState {
     }
 
     /// Returns true if the bucket had another limit until now.
-    fn set_limit(&mut self, limit: Limit) -> bool {
-        self.limit.replace(limit).is_some_and(|old| old != limit)
+    fn set_limit(&mut self, limit: Limits) -> bool {
+        self.limit
+            .replace(limit.clone())
+            .is_some_and(|old| old != limit)
+    }
+
+    /// Returns when the calling server must make its reservation again, if it has a waiter.
+    fn renewal_time(&self, has_slots: bool, batch: Batch) -> Time {
+        let own = self.live(batch).filter(|it| it.server == batch.server);
+        let renewals = own.map(|it| match has_slots && it.due.is_none() {
+            true => it.expires.saturating_sub(RENEWAL_MARGIN),
+            false => Time::NEVER,
+        });
+        renewals.fold(batch.now, Time::max)
     }
 
     fn would_overtake(&self, rank: RemoteRank, batch: Batch) -> bool {
@@ -193,7 +261,7 @@ impl KeyState {
 
     /// Returns the tokens reserved for the other server's waiters that go before `rank`, and the
     /// time at which the first of those reservations expires.
-    fn count_reserved(&self, rank: RemoteRank, limit: &Limit, batch: Batch) -> (u64, Time) {
+    fn count_reserved(&self, rank: RemoteRank, state: &KeyState, batch: Batch) -> (u64, Time) {
         let own = self.own(rank.waiter, batch);
         let since = own.map_or(batch.now.saturating_sub(rank.age), |own| own.since);
         let servers = self.live(batch).count() as u32 + u32::from(own.is_none());
@@ -204,10 +272,13 @@ impl KeyState {
             ranks_higher && is_peers && other.rank.headroom <= rank.headroom
         };
         (self.live(batch).filter(goes_first))
-            .map(|it| (it.tokens_reserved(rank, limit, servers, batch.now), it))
+            .map(|it| (it.tokens_reserved(rank, state, servers, batch.now), it))
             .filter(|(tokens, _)| *tokens > 0)
             .fold((0, Time::NEVER), |(sum, first), (tokens, it)| {
-                (sum + tokens, first.min(it.expires))
+                (
+                    sum + tokens,
+                    first.min(it.expires).min(it.lapses.unwrap_or(Time::NEVER)),
+                )
             })
     }
 
@@ -223,7 +294,16 @@ impl KeyState {
         let own = self.own(rank.waiter, batch);
         let since = own.map_or(batch.now.saturating_sub(rank.age), |own| own.since);
         let due = (!due_in.is_zero()).then(|| batch.now + due_in);
-        let wait = (found.bucket).wait_for(found.reserved + tokens + rank.headroom);
+        let required = found.reserved + tokens + rank.headroom;
+        let mut ready = batch.now + found.bucket.wait_for(required);
+        if let Some((1.., expiry)) = found.bucket.leases()
+            && found.bucket.lacks_slots(required)
+        {
+            ready = ready.max(expiry);
+        }
+        if found.bucket.has_slots() {
+            ready = ready + 2 * RENEWAL_MARGIN;
+        }
         self.release(rank.waiter, batch);
         self.reservations.push(Reservation {
             server: batch.server,
@@ -231,7 +311,8 @@ impl KeyState {
             since,
             tokens,
             due,
-            expires: due.unwrap_or(batch.now + wait) + RESERVATION_GRACE,
+            expires: due.unwrap_or(ready) + RESERVATION_GRACE,
+            lapses: None,
         });
     }
 
@@ -249,7 +330,22 @@ impl Reservation {
     }
 
     /// Returns how many tokens a caller of this rank must leave for the reservation.
-    fn tokens_reserved(&self, rank: RemoteRank, limit: &Limit, servers: u32, now: Time) -> u64 {
+    fn tokens_reserved(&self, rank: RemoteRank, state: &KeyState, servers: u32, now: Time) -> u64 {
+        let limit = match (state, self.due) {
+            (KeyState::Bucket(bucket), _) => bucket.limit,
+            (_, None) => return self.tokens,
+            (_, Some(due)) => {
+                let mut reserved = Reserved::none(state);
+                let reserve = Reserve {
+                    tokens: self.tokens,
+                    due_in: due.since(now),
+                    starts_early: true,
+                    includes_slots: true,
+                };
+                reserved.add(state, reserve);
+                return reserved.min_remaining(state);
+            }
+        };
         if self.due.is_some() || rank.waiter == 0 {
             let refill = limit.tokens_in(self.due.unwrap_or(now).since(now));
             return self.tokens.saturating_sub(refill);

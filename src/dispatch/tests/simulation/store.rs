@@ -15,11 +15,12 @@ use super::{
 use crate::{
     bucket::Time,
     fault::{Fault, Reason},
+    limit::KeyState,
     limiter::{
         Precedence,
         waiting::{StoreRequest, WaitQueues},
     },
-    store::{Change, Key, Outcome},
+    store::{Change, Key, Op, Outcome},
 };
 
 /// This is several times what all the waiters of a scenario need at once. Requests whose outcomes
@@ -37,6 +38,8 @@ pub struct Store {
     /// The number keeps events of the same time in order.
     events: BTreeMap<(Time, u64), Event>,
     last_number: u64,
+    /// Every request of this server fails.
+    pub unreachable_from: Option<ServerId>,
 }
 
 /// Who gets a request's outcome.
@@ -45,6 +48,8 @@ pub enum Sender {
     Call(Call, Vec<Precedence>),
     /// An Adjust or a Pause.
     Change,
+    /// A caller that renews or releases its lease.
+    Holder,
     /// Nobody waits for an operation that is sent again after a failure.
     Retry,
 }
@@ -71,6 +76,7 @@ impl Store {
             round_trips,
             events: BTreeMap::new(),
             last_number: 0,
+            unreachable_from: None,
         }
     }
 
@@ -89,6 +95,11 @@ impl Store {
 
     pub fn is_empty(&self) -> bool {
         self.events.is_empty() && self.buckets.has_no_reservations()
+    }
+
+    /// Returns a key's state, without any delay.
+    pub fn peek(&self, key: &Key, now: Time) -> KeyState {
+        self.buckets.peek(key, now)
     }
 
     pub fn send(&mut self, server: ServerId, sender: Sender, ops: Vec<StoreOp>, now: Time) {
@@ -136,11 +147,11 @@ impl World {
                 now,
                 is_peer_alive: false,
             };
-            let (outcome, _) = store.buckets.apply(&ops, batch);
-            if outcome.granted {
+            let outcome = store.buckets.apply(&ops, batch).map(|(outcome, _)| outcome);
+            if outcome.as_ref().is_ok_and(|outcome| outcome.granted) {
                 ledger.record_take(server, &ops, now);
             }
-            queues.complete(request, Ok(outcome), now);
+            queues.complete(request, outcome, now);
         };
         self.servers[server].scheduler.run_until_idle(now, send);
     }
@@ -164,7 +175,8 @@ impl World {
     }
 
     fn apply(&mut self, request: Request) {
-        if self.store.is_remote() && self.fault_occurs(30) {
+        let is_unreachable = self.store.unreachable_from == Some(request.server);
+        if is_unreachable || (self.store.is_remote() && self.fault_occurs(30)) {
             let outcome = Err(Fault::new(Reason::StoreUnavailable, "down"));
             return (self.store)
                 .schedule(request.reply_at, Event::Reply(request, Box::new(outcome)));
@@ -174,28 +186,33 @@ impl World {
             now: self.now,
             is_peer_alive: !self.link.is_broken(),
         };
-        let (outcome, changed) = self.store.buckets.apply(&request.ops, batch);
+        let (outcome, changed) = match self.store.buckets.apply(&request.ops, batch) {
+            Ok((outcome, changed)) => (Ok(outcome), changed),
+            Err(fault) => (Err(fault), Vec::new()),
+        };
         for key in changed {
             let peer = 1 - request.server;
             let due = self.now + self.store.round_trips[peer][key_number(&key)] / 2;
             self.store.schedule(due, Event::Notification(peer, key));
         }
-        (self.store).schedule(
-            request.reply_at,
-            Event::Reply(request, Box::new(Ok(outcome))),
-        );
+        (self.store).schedule(request.reply_at, Event::Reply(request, Box::new(outcome)));
     }
 
     fn reply(&mut self, request: Request, outcome: Result<Outcome, Fault>) {
         let (server, ops, now) = (request.server, request.ops, self.now);
-        match outcome.as_ref().is_ok_and(|outcome| outcome.granted) {
-            true => self.ledger.record_take(server, &ops, request.sent),
-            false => self.ledger.record_refusal(server, &ops, request.sent, now),
+        match &outcome {
+            Ok(outcome) if outcome.readings.iter().any(|it| it.is_repeat) => {}
+            Ok(outcome) if outcome.granted => self.ledger.record_take(server, &ops, request.sent),
+            _ => self.ledger.record_refusal(server, &ops, request.sent, now),
         }
-        let is_idempotent =
-            |op: &StoreOp| matches!(op.change, Change::Release { .. } | Change::Adjust(0));
-        if outcome.is_err() && ops.iter().all(is_idempotent) {
-            self.store.send(server, Sender::Retry, ops.clone(), now);
+        if (outcome.as_ref()).is_err_and(|fault| fault.reason == Reason::StoreUnavailable)
+            && let Some(retry) = retry_of(&ops)
+        {
+            let sender = match request.sender {
+                Sender::Holder => Sender::Holder,
+                _ => Sender::Retry,
+            };
+            self.store.send(server, sender, vec![retry], now);
         }
         let queues = self.scheduler(server).queues();
         match (request.sender, outcome) {
@@ -206,7 +223,26 @@ impl World {
             (Sender::Change, Ok(_)) => {
                 (queues.table()).invalidate(&ops[0].key, Some(&ops[0].limits), true);
             }
-            (Sender::Change | Sender::Retry, _) => {}
+            (Sender::Holder, Ok(outcome)) => {
+                queues.table().invalidate(&ops[0].key, None, true);
+                self.holders.on_reply(&ops[0], &outcome.readings[0], now);
+            }
+            (Sender::Change | Sender::Holder | Sender::Retry, _) => {}
         }
     }
+}
+
+/// Returns the part of a failed transaction that is safe to apply twice, which is sent again.
+fn retry_of(ops: &[StoreOp]) -> Option<StoreOp> {
+    let [op] = ops else { return None };
+    let change = match op.change {
+        Change::Release { .. } | Change::Adjust(0) => op.change,
+        Change::ReleaseLease | Change::AbandonLease => op.change,
+        Change::Refund(_) if op.holder.lease().is_some() => Change::AbandonLease,
+        _ => return None,
+    };
+    Some(Op {
+        change,
+        ..op.clone()
+    })
 }

@@ -9,7 +9,7 @@ use crate::{
     bucket::{Limit, Time},
     dispatch::JobSpec,
     limiter::Claim,
-    store::{Change, Key},
+    store::{Change, Holder, Key},
 };
 
 const NEAR: ServerId = 0;
@@ -26,7 +26,7 @@ fn two_servers(mut rng: Rng, limit: Limit) -> World {
     let round_trips = [rng.u64(500..3000), rng.u64(10_000..30_000)];
     let round_trips = round_trips.map(|micros| [Duration::from_micros(micros); KEYS]);
     let mut world = World::new(rng, round_trips.into());
-    world.limits[0] = limit;
+    world.limits[0] = limit.into();
     world.acquire(NEAR, limit.capacity(), 0);
     world.run_for(Duration::from_millis(3));
     world
@@ -44,32 +44,33 @@ impl World {
         self.start_call(server, self.call(tokens, priority));
     }
 
-    fn call(&self, tokens: u64, priority: i32) -> Call {
+    pub(super) fn call(&self, tokens: u64, priority: i32) -> Call {
         let claim = Claim {
             key: Key::new("0".into()),
             tokens,
             headroom: 0,
-            limit: Some(self.limits[0].into()),
+            limit: Some(self.limits[0].clone()),
         };
         Call {
             claims: vec![claim],
             priority,
             waits: true,
             deadline: None,
+            holder: Holder::None,
         }
     }
 
     /// Keeps the given number of calls for one token open on each server, while the bucket refills
     /// `tokens`. Returns the tokens that each server got meanwhile.
-    fn compete(&mut self, calls: [usize; 2], priorities: [i32; 2], tokens: u64) -> [u64; 2] {
-        let (start, limit) = (self.now, self.limits[0]);
-        while self.now < start + limit.refill_time(tokens) {
+    fn compete(&mut self, calls: [usize; 2], priorities: [i32; 2], tokens: u32) -> [u64; 2] {
+        let (start, (refill, _)) = (self.now, self.limits[0].refill_times(1));
+        while self.now < start + refill * tokens {
             for server in [NEAR, FAR] {
                 for _ in self.servers[server].calls.len()..calls[server] {
                     self.acquire(server, 1, priorities[server]);
                 }
             }
-            self.run_for(limit.refill_time(1));
+            self.run_for(refill);
         }
         [NEAR, FAR].map(|server| self.granted_since(server, start))
     }
@@ -113,7 +114,10 @@ fn w6_small_claims_on_one_server_do_not_starve_a_large_claim_on_the_other() {
         let capacity = world.limits[0].capacity();
         world.compete([8, 0], [0, 0], 5);
         world.acquire(FAR, capacity, 0);
-        assert_eq!(world.compete([8, 0], [0, 0], 3 * capacity)[FAR], capacity);
+        assert_eq!(
+            world.compete([8, 0], [0, 0], 3 * capacity as u32)[FAR],
+            capacity
+        );
         world.finish();
     });
 }

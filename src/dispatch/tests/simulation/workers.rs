@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use super::{HANDLERS, ServerId, WakeFlag, World};
+use super::{HANDLERS, ServerId, WakeFlag, World, limits::slots_of};
 use crate::{
     bucket::Time,
     dispatch::{Answer, Assignment, Failure, Outcome, Registration, WorkerId},
@@ -141,19 +141,25 @@ impl World {
             );
         }
         for job in &self.jobs {
-            let tasks = self
-                .workers
-                .iter()
-                .flat_map(|worker| worker.live_tasks(self.now));
-            let running = tasks
-                .filter(|task| !task.is_orphan && task.assignment.job_id == job.spec.id)
-                .count();
+            let tasks = self.tasks_with_slots(self.now);
+            let running = tasks.filter(|task| task.job_id == job.spec.id).count();
+            let slots = job.spec.rate_limit.as_ref().and_then(slots_of);
+            assert!(
+                slots.is_none_or(|max| running as u64 <= max),
+                "more tasks than the job's own limit has slots"
+            );
             assert!(
                 job.spec.concurrency.is_none_or(|max| running <= max),
                 "more tasks than concurrency"
             );
         }
         made_progress || (0..self.workers.len()).any(|position| self.answer_a_task(position))
+    }
+
+    /// Returns the running tasks that their jobs' servers have not given up on by `time`.
+    pub fn tasks_with_slots(&self, time: Time) -> impl Iterator<Item = &proto::Task> {
+        let tasks = self.workers.iter().flat_map(move |it| it.live_tasks(time));
+        tasks.filter(|it| !it.is_orphan).map(|it| &it.assignment)
     }
 
     pub fn orphan_remote_tasks(&mut self) {
@@ -244,7 +250,8 @@ impl World {
             } else {
                 Outcome::Value(self.payload())
             };
-            let overrun = self.claims_of(&task).pop().filter(|_| self.fault_occurs(4));
+            let overrun = self.claims_of(&task).last().cloned();
+            let overrun = overrun.filter(|_| self.fault_occurs(4));
             let adjustments = overrun.map(|claim| Adjustment {
                 key: claim.key,
                 tokens: -2,
