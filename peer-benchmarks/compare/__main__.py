@@ -6,12 +6,15 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
-from . import decisions, jobs, memory, python_package, scale
+from . import decisions, jobs, memory, providers, python_package, scale, windows
 from .measurement import Measurement
 
 PARTS: dict[str, Callable[[], Iterator[Measurement]]] = {
     "deciding": decisions.in_memory,
     "memory": memory.measure,
+    "windows": windows.decision_costs,
+    "window-memory": windows.key_sizes,
+    "providers": providers.measure,
     "jobs": jobs.measure,
     "scale": scale.measure,
     "line": scale.wait_queue,
@@ -20,6 +23,7 @@ PARTS: dict[str, Callable[[], Iterator[Measurement]]] = {
 }
 # Decisions are quick to measure and the noisiest, so each round measures them three times.
 ROUND = ["deciding", "memory", "deciding", "jobs", "scale", "deciding", "line", "redis", "python"]
+ROUND += ["windows", "window-memory", "providers"]
 
 
 def number(value: float) -> str:

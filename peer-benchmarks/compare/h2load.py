@@ -11,23 +11,12 @@ from pathlib import Path
 import grpc
 
 from .processes import LOAD_CORE, Child, run
+from .protobuf import field
 
 KEY = b"0123456789abcdef"
 # The bucket refills at one token a second.
 CAPACITY = 1_000_000_000
 SECONDS = 3
-
-
-def varint(value: int) -> bytes:
-    return bytes([value]) if value < 128 else bytes([value & 127 | 128]) + varint(value >> 7)
-
-
-def field(number: int, value: int | float | bytes) -> bytes:
-    if isinstance(value, bytes):
-        return varint(number << 3 | 2) + varint(len(value)) + value
-    if isinstance(value, float):
-        return varint(number << 3 | 1) + struct.pack("<d", value)
-    return varint(number << 3) + varint(value)
 
 
 def call(server: Child, path: str, request: bytes) -> bytes:

@@ -14,12 +14,14 @@ MAX_KEYS = 9_999_900
 LOAD = "decisions --batch 100 --in-flight 4 --duration 4m"
 
 
-def bytes_per_key(keys: int) -> float:
+def bytes_per_key(keys: int, flags: str = "", seconds: float = 0) -> float:
+    """Measures the memory once the load has made every key, and has gone on for `seconds`."""
     with paceline() as server:
         server.bench("decisions --batch 100 --in-flight 4 --duration 0.3")
         empty = server.resident_bytes()
-        with server.start_load(f"{LOAD} --keys {keys}") as load:
+        with server.start_load(f"{LOAD} --keys {keys} {flags}") as load:
             wait_until("the keys", lambda: server.metric("buckets") >= keys)
+            time.sleep(seconds)
             load.process.send_signal(signal.SIGSTOP)
             time.sleep(2)
             return (server.resident_bytes() - empty) / server.metric("buckets")

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import socket
 import subprocess
 import time
@@ -14,7 +15,8 @@ from pathlib import Path
 
 PACELINE = os.environ["PACELINE_BIN"]
 ENVIRONMENT = {name: value for name, value in os.environ.items() if "PACELINE_" not in name}
-SERVER_CORE, LOAD_CORE = (["taskset", "-c", str(n)] for n in sorted(os.sched_getaffinity(0))[:2])
+CORES = sorted(os.sched_getaffinity(0))[:2]
+SERVER_CORE, LOAD_CORE = (["taskset", "-c", str(core)] for core in (CORES[0], CORES[-1]))
 TIMEOUT = 300
 
 
@@ -108,7 +110,7 @@ class Paceline(Child):
         return 1e6 * (self.cpu_seconds() - cpu) / (self.metric(pattern) - count)
 
     def _bench_command(self, load: str) -> list[str]:
-        return [PACELINE, "bench", *load.split(), "--json", "--server", self.address]
+        return [PACELINE, "bench", *shlex.split(load), "--json", "--server", self.address]
 
 
 @contextmanager

@@ -7,6 +7,7 @@ mod limit_suite;
 mod listing;
 mod outages;
 mod private_jobs;
+mod providers;
 mod remote_workers;
 mod sentinels;
 mod sharding;
