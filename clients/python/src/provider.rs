@@ -1,9 +1,13 @@
 //! What another API's response says about its rate limits, for `paceline.http`.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use paceline::provider;
 use pyo3::{prelude::*, pybacked::PyBackedStr};
+
+/// One mistaken header must not stop every caller for years. Real waits reach a day, which is also
+/// the server's default bound on a worker's.
+const MAX_PAUSE: Duration = Duration::from_hours(24);
 
 /// [`provider::Signals`], with times in seconds.
 #[pyclass(frozen, get_all, module = "paceline._native")]
@@ -26,7 +30,7 @@ impl Signals {
             requests: signals.requests.map(|left| left.count),
             resets_after: resets_after.map(|wait| wait.as_secs_f64()),
             tokens: signals.tokens,
-            pause: signals.pause.map(|pause| pause.as_secs_f64()),
+            pause: signals.pause.map(|it| it.min(MAX_PAUSE).as_secs_f64()),
             is_spent: signals.is_spent,
         }
     }

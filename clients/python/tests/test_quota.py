@@ -211,6 +211,11 @@ def test_a_wait_in_a_compressed_body_pauses_even_a_request_with_no_estimate(clie
     assert 500 < refusal.value.retry_after <= 600
 
 
+def test_a_pause_lasts_at_most_a_day(client, quota, send):
+    send(quota, status=429, headers={"retry-after": "999999999"})
+    assert 86_000 < bucket(client, TOKENS).paused_for <= 86_400
+
+
 def test_a_long_429_is_passed_on_whole(quota, send):
     chunks = [bytes([n]) * 30_000 for n in range(10)]
     assert send(quota, *chunks, status=429).content == b"".join(chunks)

@@ -1,6 +1,7 @@
 """Limits and claims: the arguments of limiter calls."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal, TypeAlias
 
@@ -92,3 +93,19 @@ class Claim:
     def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update(state)
         self.__post_init__()
+
+
+Claims: TypeAlias = Claim | str | Iterable[Claim | str]
+
+
+def claim_list(claims: Claims | None) -> list[Claim]:
+    """Returns one claim, several or none as a list."""
+    if claims is None:
+        return []
+    if isinstance(claims, str) or not isinstance(claims, Iterable):
+        claims = [claims]
+    result = [Claim(claim) if isinstance(claim, str) else claim for claim in claims]
+    for claim in result:
+        if not isinstance(claim, Claim):
+            raise TypeError(f"claims must be Claims or keys, not {type(claim).__name__}")
+    return result

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from ._arguments import Seconds, seconds
-from ._claims import Claim
+from ._claims import Claims, claim_list
 from ._client import AsyncClient, Client, as_sync
 from ._native import Lease, Operation, Verdict
 
-Claims: TypeAlias = Claim | str | Iterable[Claim | str] | None
 OnFailure: TypeAlias = Literal["allow", "refuse"]
 
 _log = logging.getLogger("paceline")
@@ -55,9 +54,9 @@ class Gate:
         self._max_wait = seconds(max_wait, "max_wait")
         self._is_failing = False
 
-    def ask(self, claims: Claims, content_type: bytes) -> "Operation[Verdict] | None":
+    def ask(self, claims: Claims | None, content_type: bytes) -> "Operation[Verdict] | None":
         """Returns the call to make, or `None` if the request claims nothing."""
-        listed = [claims] if isinstance(claims, Claim | str) else list(claims or ())
+        listed = claim_list(claims)
         if not listed:
             return None
         return Verdict.ask(self._connection, listed, content_type, self._timeout, self._max_wait)

@@ -6,8 +6,9 @@ from typing import Any, TypeAlias
 
 from . import _bridge
 from ._arguments import Seconds
+from ._claims import Claims
 from ._client import AsyncClient, Client
-from ._middleware import Admission, Claims, Gate, OnFailure
+from ._middleware import Admission, Gate, OnFailure
 
 __all__ = ["RateLimitMiddleware"]
 
@@ -28,7 +29,7 @@ class RateLimitMiddleware:
         app: Callable[..., Awaitable[None]],
         *,
         client: Client | AsyncClient,
-        claims: Callable[[_Scope], Claims | Awaitable[Claims]],
+        claims: Callable[[_Scope], Claims | Awaitable[Claims | None] | None],
         on_failure: OnFailure = "allow",
         timeout: Seconds = 0.5,
         max_wait: Seconds = 0,

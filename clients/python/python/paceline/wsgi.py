@@ -6,8 +6,9 @@ from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from ._arguments import Seconds
+from ._claims import Claims
 from ._client import AsyncClient, Client
-from ._middleware import Admission, Claims, Gate, OnFailure
+from ._middleware import Admission, Gate, OnFailure
 
 __all__ = ["RateLimitMiddleware"]
 
@@ -23,7 +24,7 @@ class RateLimitMiddleware:
         app: WSGIApplication,
         *,
         client: Client | AsyncClient,
-        claims: Callable[[WSGIEnvironment], Claims],
+        claims: Callable[[WSGIEnvironment], Claims | None],
         on_failure: OnFailure = "allow",
         timeout: Seconds = 0.5,
         max_wait: Seconds = 0,

@@ -6,14 +6,13 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 from .._arguments import INT64, Seconds, seconds, whole
-from .._claims import Claim
+from .._claims import Claims
 
 # The server's own bounds.
 MAX_SLOTS = 100_000
 MAX_WINDOW = 1_000_000
 MAX_SECONDS = 10 * 365 * 86400.0
 
-Claims: TypeAlias = Claim | str | Iterable[Claim | str]
 ClaimsOfItem: TypeAlias = Callable[[Any], Claims | None]
 
 
@@ -46,19 +45,6 @@ def check_names(options: Iterable[str], known: frozenset[str]) -> None:
             raise TypeError(
                 f"got an unexpected keyword argument {name!r}: use {', '.join(sorted(known))}"
             )
-
-
-def claim_list(claims: Claims | None) -> list[Claim]:
-    """Returns one claim, several or none as a list."""
-    if claims is None:
-        return []
-    if isinstance(claims, str) or not isinstance(claims, Iterable):
-        claims = [claims]
-    result = [Claim(claim) if isinstance(claim, str) else claim for claim in claims]
-    for claim in result:
-        if not isinstance(claim, Claim):
-            raise TypeError(f"claims must be Claims or keys, not {type(claim).__name__}")
-    return result
 
 
 def is_async(function: Callable[..., object]) -> bool:

@@ -4,10 +4,9 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iter
 from typing import Any, TypeVar, Unpack
 
 from .._arguments import Seconds
-from .._claims import Limit
+from .._claims import Claims, Limit
 from .._client import AsyncClient, Client
 from . import awaiting, blocking
-from .arguments import Claims
 from .awaiting import AnyIterable
 from .local_plan import (
     DEFAULT_CONCURRENCY,

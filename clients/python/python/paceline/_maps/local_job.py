@@ -19,8 +19,8 @@ from time import monotonic
 from typing import Any, Protocol
 
 from .. import _native
-from .._claims import Claim, EncodedLimit
-from .arguments import MAX_SECONDS, MAX_SLOTS, ClaimsOfItem, claim_list
+from .._claims import Claim, EncodedLimit, claim_list
+from .arguments import MAX_SECONDS, MAX_SLOTS, ClaimsOfItem
 from .errors import Permanent, Throttled, task_failed
 from .results import Outcome
 from .retry import Retry

@@ -10,6 +10,7 @@ from .._claims import Limit, encode_limit
 from .._client import AsyncClient, Client, as_sync
 from .._native import Connection
 from .arguments import (
+from .._claims import Claims
     MAX_SLOTS,
     MAX_WINDOW,
     Claims,

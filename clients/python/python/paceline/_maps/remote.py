@@ -8,6 +8,7 @@ from .._claims import Limit, encode_limit
 from .._native import Connection
 from . import awaiting, blocking
 from .arguments import (
+from .._claims import Claims
     MAX_SECONDS,
     MAX_WINDOW,
     Claims,

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import _native
-from .._claims import Claim
-from .arguments import ClaimsOfItem, claim_list
+from .._claims import Claim, claim_list
+from .arguments import ClaimsOfItem
 from .errors import task_failed
 from .formats import Format, Payload, describe, valid_text
 from .results import Outcome

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from .._arguments import seconds
-from .._claims import Claim, EncodedLimit
-from .arguments import MAX_SECONDS, Claims, ClaimsOfItem, claim_list, count
+from .._claims import Claim, Claims, EncodedLimit, claim_list
+from .arguments import MAX_SECONDS, ClaimsOfItem, count
 from .retry import Retry
 
 EncodedRetry: TypeAlias = tuple[int, float, float, bool, list[str]]
