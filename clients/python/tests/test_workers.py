@@ -256,7 +256,7 @@ def test_the_process_exits_with_a_worker_running_on_a_daemon_thread(python):
     results = paceline.Client().stream("ask", [3600, object()])
     next(results)
     """
-    assert output_of(python(code)) in ("", "started\n")
+    assert output_of(python(code)).strip() in ("", "started")
 
 
 def test_a_worker_and_a_job_outlive_their_server(server, start_server, client, serve):

@@ -6,14 +6,12 @@ from collections.abc import Awaitable, Callable
 from typing import Any, Literal, TypeAlias, TypedDict
 
 from .._arguments import Seconds
-from .._claims import Limit, encode_limit
+from .._claims import Claims, Limit, encode_limit
 from .._client import AsyncClient, Client, as_sync
 from .._native import Connection
 from .arguments import (
-from .._claims import Claims
     MAX_SLOTS,
     MAX_WINDOW,
-    Claims,
     ClaimsOfItem,
     check_names,
     count,

@@ -4,14 +4,12 @@ from collections.abc import AsyncGenerator, Callable, Generator, Iterable
 from typing import Any, TypedDict, Unpack
 
 from .._arguments import INT32, UINT32, Seconds, seconds, whole
-from .._claims import Limit, encode_limit
+from .._claims import Claims, Limit, encode_limit
 from .._native import Connection
 from . import awaiting, blocking
 from .arguments import (
-from .._claims import Claims
     MAX_SECONDS,
     MAX_WINDOW,
-    Claims,
     ClaimsOfItem,
     check_names,
     one_of,
