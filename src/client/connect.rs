@@ -8,11 +8,13 @@ use tonic::{
     transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity},
 };
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
+use tower::service_fn;
 
 use super::{
     Error,
     batcher::Batcher,
     connection::{Authorized, Connection},
+    connector,
     error::root_cause,
     lease::Leases,
 };
@@ -176,8 +178,6 @@ impl ClientBuilder {
         let wants_tls = self.ca.is_some() || self.identity.is_some() || self.server_name.is_some();
         let uri = parse_address(&self.address, wants_tls)?;
         let mut endpoint = Endpoint::from(uri.clone())
-            .connect_timeout(CONNECT_TIMEOUT)
-            .tcp_nodelay(true)
             .initial_connection_window_size(MAX_HTTP2_WINDOW_BYTES)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .http2_keep_alive_interval(PING_INTERVAL)
@@ -191,7 +191,9 @@ impl ClientBuilder {
             })?;
         }
         let address = uri.to_string().trim_end_matches('/').into();
-        let connection = Connection::new(endpoint.connect_lazy(), Some(address));
+        let connector = service_fn(|uri| connector::connect(uri, CONNECT_TIMEOUT));
+        let channel = endpoint.connect_with_connector_lazy(connector);
+        let connection = Connection::new(channel, Some(address));
         connection.with_token(&self.token).map(Client::new)
     }
 

@@ -33,6 +33,7 @@ mod batcher;
 mod claims;
 mod connect;
 mod connection;
+mod connector;
 mod error;
 mod layer;
 mod lease;
