@@ -215,7 +215,7 @@ impl Generator {
         self.granted.push(ops.to_vec());
         for (op, reading) in ops.iter().zip(&outcome.readings) {
             if let Some(Change::Refund(mut undo)) = op.change.undo(reading, outcome.store_time) {
-                undo.full_at = Duration::from_micros(undo.full_at.as_micros() as u64);
+                undo.full_at = Duration::from_micros(undo.full_at.as_nanos().div_ceil(1000) as u64);
                 self.refunds.push(Op {
                     change: Change::Refund(undo),
                     replaces_limit: false,
