@@ -301,7 +301,9 @@ fn run_seed(script: &mut Script, seed: u64, scenario: Scenario) -> BTreeSet<&'st
     let tolerance = largest as f64 * 1e-14 + 1e-7;
     for _ in 0..60 {
         script.now = script.now + random.span();
-        if scenario == Scenario::ClockStepsBack && random.rng.u8(..6) == 0 {
+        // The steps add up to less than two days, beyond which a key that was used needs a reset.
+        let may_step = scenario == Scenario::ClockStepsBack && script.epoch > -86_400_000_000;
+        if may_step && random.rng.u8(..6) == 0 {
             script.epoch -= 4 * random.span().as_micros() as i64;
         }
         wall_micros.store(script.clock().as_micros() as i64, Relaxed);
