@@ -178,6 +178,7 @@ impl Bucket {
 
     /// Returns the time until `tokens` are available, rounded up. A number above the capacity
     /// stands for several callers who each take their share as soon as it is available.
+    #[inline(always)]
     pub fn wait_for(&self, tokens: u64) -> Duration {
         let pause = self.pause_left();
         let level = if pause.is_zero() {

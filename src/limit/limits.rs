@@ -26,6 +26,12 @@ pub struct List {
     has_slots: bool,
 }
 
+impl List {
+    pub(super) fn first(&self) -> &Part {
+        &self.parts[0]
+    }
+}
+
 impl PartialEq for List {
     fn eq(&self, other: &Self) -> bool {
         self.texts == other.texts

@@ -1,7 +1,16 @@
 //! Splits a key's state into a part that many keys can share and a part of its own, which saves
 //! memory in a store with millions of keys.
 
-use super::{KeyState, Limits, combined::Combined, sliding_window::Log, usage::Usage};
+use smallvec::SmallVec;
+
+use super::{
+    KeyState, Limits, Moment, Part,
+    calendar_window::CalendarWindow,
+    combined::Combined,
+    fixed_window::FixedWindow,
+    sliding_window::{Log, SlidingWindow},
+    usage::Usage,
+};
 use crate::bucket::{Bucket, PackedBalance, Time};
 
 /// The shared part: the limits and the end of the pause.
@@ -97,22 +106,36 @@ fn pack_combined(combined: &Combined) -> Level {
 }
 
 fn unpack_window(setting: &Setting, level: &Level) -> Box<Combined> {
-    let mut combined = Box::new(Combined::unused(setting.limits.clone(), Time::ZERO));
-    combined.paused_until = setting.paused_until;
-    match (&mut combined.usages[..], level) {
-        ([Usage::Fixed(fixed)], &Level::Fixed { used, ends }) => {
-            (fixed.used, fixed.ends) = (used, ends);
+    let Limits::List(list) = &setting.limits else {
+        unreachable!("a level is stored with the setting of the same state")
+    };
+    let usage = match (list.first(), level) {
+        (&Part::Fixed(window), &Level::Fixed { used, ends }) => {
+            Usage::Fixed(FixedWindow { window, used, ends })
         }
         (
-            [Usage::Calendar(window)],
+            Part::Calendar(count, calendar),
             &Level::Calendar {
                 used,
                 start,
                 seconds,
             },
-        ) => (window.used, window.span) = (used, start..start + u64::from(seconds)),
-        ([Usage::Sliding(sliding)], Level::Sliding(log)) => sliding.log.copy_from(log),
+        ) => Usage::Calendar(CalendarWindow {
+            count: *count,
+            calendar: calendar.clone(),
+            used,
+            span: start..start + u64::from(seconds),
+        }),
+        (&Part::Sliding(window), Level::Sliding(log)) => Usage::Sliding(SlidingWindow {
+            window,
+            log: (**log).clone(),
+        }),
         _ => unreachable!("a level is stored with the setting of the same state"),
-    }
-    combined
+    };
+    Box::new(Combined {
+        limits: setting.limits.clone(),
+        usages: SmallVec::from_buf([usage]),
+        now: Moment::default(),
+        paused_until: setting.paused_until,
+    })
 }

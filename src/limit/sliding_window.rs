@@ -109,8 +109,10 @@ impl SlidingWindow {
         let log = &mut self.log;
         let expired = log.entries.iter().take_while(|it| it.expires() <= now);
         let (count, tokens) = expired.fold((0, 0), |(n, sum), it| (n + 1, sum + it.tokens()));
-        log.entries.drain(..count);
-        log.used -= tokens;
+        if count > 0 {
+            log.entries.drain(..count);
+            log.used -= tokens;
+        }
     }
 
     pub fn take(&mut self, tokens: u64, now: Time) {
@@ -147,18 +149,23 @@ impl SlidingWindow {
     /// A number above the count stands for several callers who each take their share when they can.
     pub fn wait_for(&self, tokens: u64, now: Time) -> Duration {
         let Window { count, per } = self.window;
-        let windows = tokens.saturating_sub(1) / count;
-        let mut lacking = (self.log.used + (tokens - windows * count)).saturating_sub(count);
-        let mut wait = Duration::ZERO;
-        for entry in &self.log.entries {
-            if lacking == 0 {
-                break;
-            }
-            (wait, lacking) = (
-                entry.expires().since(now),
-                lacking.saturating_sub(entry.tokens()),
-            );
-        }
+        let windows = if tokens > count {
+            (tokens - 1) / count
+        } else {
+            0
+        };
+        let lacking = (self.log.used + (tokens - windows * count)).saturating_sub(count);
+        let mut back = 0;
+        let last_needed = match lacking {
+            0 => None,
+            // Every response asks when the window is full, which takes no search.
+            all if all == self.log.used => self.log.entries.last(),
+            _ => self.log.entries.iter().find(|entry| {
+                back += entry.tokens();
+                back >= lacking
+            }),
+        };
+        let wait = last_needed.map_or(Duration::ZERO, |entry| entry.expires().since(now));
         wait.saturating_add(per.saturating_mul(windows.try_into().unwrap_or(u32::MAX)))
     }
 

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use super::{
-    KeyState, Moment,
+    KeyState,
+    combined::Combined,
     usage::{Usage, Wait},
 };
 use crate::bucket::{Bucket, Rate};
@@ -29,41 +30,41 @@ impl KeyState {
     pub fn summary(&self, refused: Option<u64>) -> Summary<'_> {
         match self {
             Self::Bucket(bucket) => of_bucket(bucket, ""),
-            Self::Combined(_) => self.most_pressing(refused),
+            Self::Combined(key) if key.limits.len() == 1 => of_usage(key, 0),
+            Self::Combined(key) => most_pressing(key, refused),
         }
     }
 
     /// Describes each limit of a key that has several, with whether it lacks `refused` tokens.
     #[inline(always)]
     pub fn parts(&self, refused: Option<u64>) -> Option<impl Iterator<Item = (Summary<'_>, bool)>> {
-        let has_several = matches!(self, Self::Combined(it) if it.limits.len() > 1);
-        let parts = has_several.then(|| self.summaries_with_waits(refused))?;
-        Some(parts.map(|(summary, wait)| (summary, !wait.is_zero())))
+        match self {
+            Self::Combined(key) if key.limits.len() > 1 => {
+                Some(with_waits(key, refused).map(|(summary, wait)| (summary, !wait.is_zero())))
+            }
+            _ => None,
+        }
     }
+}
 
-    fn most_pressing(&self, refused: Option<u64>) -> Summary<'_> {
-        let first = (self.summaries_with_waits(refused)).min_by(|(a, a_wait), (b, b_wait)| {
-            (b_wait.cmp(a_wait)).then(a.remaining.total_cmp(&b.remaining))
-        });
-        first.expect("a key has at least one limit").0
-    }
+fn most_pressing(key: &Combined, refused: Option<u64>) -> Summary<'_> {
+    let first = with_waits(key, refused).min_by(|(a, a_wait), (b, b_wait)| {
+        (b_wait.cmp(a_wait)).then(a.remaining.total_cmp(&b.remaining))
+    });
+    first.expect("a key has at least one limit").0
+}
 
-    fn summaries_with_waits(
-        &self,
-        refused: Option<u64>,
-    ) -> impl Iterator<Item = (Summary<'_>, Duration)> {
-        let combined = match self {
-            Self::Bucket(_) => None,
-            Self::Combined(combined) => Some(combined),
-        };
-        combined.into_iter().flat_map(move |key| {
-            key.in_force().iter().enumerate().map(move |(at, usage)| {
-                let summary = of_usage(usage, key.limits.text_of(at), key.pause_left(), key.now);
-                let wait = refused.map(|tokens| duration(usage.wait_for(tokens, key.now)));
-                (summary, wait.unwrap_or_default())
-            })
+fn with_waits(
+    key: &Combined,
+    refused: Option<u64>,
+) -> impl Iterator<Item = (Summary<'_>, Duration)> {
+    key.in_force()
+        .iter()
+        .enumerate()
+        .map(move |(position, usage)| {
+            let wait = refused.map(|tokens| duration(usage.wait_for(tokens, key.now)));
+            (of_usage(key, position), wait.unwrap_or_default())
         })
-    }
 }
 
 #[inline(always)]
@@ -78,7 +79,10 @@ fn of_bucket<'a>(bucket: &Bucket, text: &'a str) -> Summary<'a> {
     }
 }
 
-fn of_usage<'a>(usage: &Usage, text: &'a str, pause: Duration, now: Moment) -> Summary<'a> {
+#[inline(always)]
+fn of_usage(key: &Combined, position: usize) -> Summary<'_> {
+    let (usage, text) = (&key.usages[position], key.limits.text_of(position));
+    let (pause, now) = (key.pause_left(), key.now);
     let (capacity, per) = match usage {
         Usage::Bucket(bucket) => return of_bucket(bucket, text),
         Usage::Sliding(sliding) => (sliding.window.count, Some(sliding.window.per)),

@@ -81,6 +81,7 @@ impl Usage {
     }
 
     /// Returns the tokens that time has brought back. Only a token bucket makes up for `lateness`.
+    #[inline]
     pub fn advance(&mut self, now: Moment, lateness: Duration) {
         match self {
             Self::Bucket(bucket) => *bucket = bucket.at_with_lateness(now.time, lateness),
@@ -92,6 +93,7 @@ impl Usage {
     }
 
     /// Returns the balance, which is negative in debt.
+    #[inline]
     pub fn remaining(&self) -> f64 {
         let (count, used) = match self {
             Self::Bucket(bucket) => return bucket.remaining(),
@@ -104,6 +106,7 @@ impl Usage {
         count as f64 - used as f64
     }
 
+    #[inline]
     pub fn can_take(&self, tokens: u64) -> bool {
         match self {
             Self::Bucket(bucket) => bucket.can_take(tokens),
@@ -112,6 +115,7 @@ impl Usage {
     }
 
     /// A number above the capacity stands for several callers who each take their share in turn.
+    #[inline]
     pub fn wait_for(&self, tokens: u64, now: Moment) -> Wait {
         Wait::For(match self {
             Self::Bucket(bucket) => bucket.wait_for(tokens),
@@ -124,6 +128,7 @@ impl Usage {
     }
 
     /// The caller must first check that the tokens are there.
+    #[inline]
     pub fn take(&mut self, tokens: u64, now: Moment) {
         match self {
             Self::Bucket(bucket) => bucket.take(tokens),

@@ -156,6 +156,16 @@ fn l3_a_clock_that_steps_back_reopens_no_window() {
 }
 
 #[test]
+fn l3_one_reading_from_next_year_does_not_stop_a_calendar_limit() {
+    let limit = "5/minute calendar";
+    let fixture = Fixture::at("2027-06-01T12:00Z");
+    assert_eq!(fixture.remaining(limit), 5.0);
+    fixture.set_wall(since_epoch("2026-06-01T12:00Z"));
+    fixture.take(limit, 5).unwrap();
+    assert_eq!(fixture.take(limit, 1), Err(MINUTE));
+}
+
+#[test]
 fn l3_a_clock_that_steps_forward_ends_only_calendar_windows() {
     let limits = "5/day calendar; 5/day fixed; 5/day sliding; 5/day burst 5";
     let fixture = Fixture::at("2026-06-01T12:00Z");

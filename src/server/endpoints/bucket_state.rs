@@ -19,7 +19,30 @@ pub fn bucket_state(key: Key, reading: Option<&Reading>) -> proto::BucketState {
     };
     let (state, refused) = (&reading.state, reading.refused());
     let paused_for = (state.is_paused()).then(|| duration::encode(state.pause_left()));
-    let describe = |key, summary: Summary, exceeded, parts| proto::BucketState {
+    let parts = state.parts(refused).map_or_else(Vec::new, |parts| {
+        // Repeating the key in each part would make a response up to nine times as large.
+        let part =
+            |(summary, lacks)| describe(String::new(), summary, lacks, paused_for, Vec::new());
+        parts.map(part).collect()
+    });
+    describe(
+        key,
+        state.summary(refused),
+        reading.insufficient,
+        paused_for,
+        parts,
+    )
+}
+
+#[inline(always)]
+fn describe(
+    key: String,
+    summary: Summary,
+    exceeded: bool,
+    paused_for: Option<prost_types::Duration>,
+    parts: Vec<proto::BucketState>,
+) -> proto::BucketState {
+    proto::BucketState {
         key,
         remaining: Some(summary.remaining),
         limit: Some(proto::Limit {
@@ -32,11 +55,5 @@ pub fn bucket_state(key: Key, reading: Option<&Reading>) -> proto::BucketState {
         paused_for,
         limit_spec: summary.text.into(),
         parts,
-    };
-    let parts = state.parts(refused).map_or_else(Vec::new, |parts| {
-        // Repeating the key in each part would make a response up to nine times as large.
-        let part = |(summary, lacks)| describe(String::new(), summary, lacks, Vec::new());
-        parts.map(part).collect()
-    });
-    describe(key, state.summary(refused), reading.insufficient, parts)
+    }
 }

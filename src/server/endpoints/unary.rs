@@ -31,7 +31,7 @@ pub async fn try_consume_and(
 ) -> Result<proto::TryConsumeResponse, Fault> {
     let claims = validate::call_claims(request.claims)?;
     permissions.require_claims(claims.distinct())?;
-    let holder = validate::holder(request.lease, claims.distinct(), || {
+    let holder = validate::holder(request.lease.as_ref(), claims.distinct(), || {
         permissions.lease_owner()
     })?;
     let decision = engine
@@ -62,7 +62,7 @@ pub async fn acquire(
     let max_wait = validate::duration("max_wait", request.max_wait)?;
     let before_deadline = deadline.map(|left| left - (left / 10).min(Duration::from_millis(50)));
     let max_wait = max_wait.into_iter().chain(before_deadline).min();
-    let holder = validate::holder(request.lease, claims.distinct(), || {
+    let holder = validate::holder(request.lease.as_ref(), claims.distinct(), || {
         permissions.lease_owner()
     })?;
     let admit = || permissions.reserve(Resource::Waiter);

@@ -119,18 +119,22 @@ impl MemoryStore {
     #[inline(always)]
     pub fn apply_one<K: Borrow<Key>>(&self, op: &Op<K>, now: Time) -> Result<Reading, Fault> {
         let key = op.key.borrow();
-        self.sweep_and_retry(now, || {
-            let mut shard = self.shards[shard_of(key)].lock();
-            let mut evaluation = Evaluation::read(op, &mut shard, &self.context, now)?;
-            evaluation.change(op.change, evaluation.slot_claim() == SlotClaim::Repeat);
-            if evaluation.needs_room(op) {
-                let reserved = self.context.room.reserve(op.pattern);
-                reserved.map_err(|full| Failure::NoRoom(key, full))?;
-            }
-            let granted = !evaluation.reading.insufficient;
-            evaluation.write(op, granted, &mut shard, &self.context, now);
-            Ok(evaluation.reading)
-        })
+        self.sweep_and_retry(
+            now,
+            #[inline(always)]
+            || {
+                let mut shard = self.shards[shard_of(key)].lock();
+                let mut evaluation = Evaluation::read(op, &mut shard, &self.context, now)?;
+                evaluation.change(op.change, evaluation.slot_claim() == SlotClaim::Repeat);
+                if evaluation.needs_room(op) {
+                    let reserved = self.context.room.reserve(op.pattern);
+                    reserved.map_err(|full| Failure::NoRoom(key, full))?;
+                }
+                let granted = !evaluation.reading.insufficient;
+                evaluation.write(op, granted, &mut shard, &self.context, now);
+                Ok(evaluation.reading)
+            },
+        )
     }
 
     /// Loads the buckets of these keys into the CPU cache.

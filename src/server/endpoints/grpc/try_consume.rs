@@ -4,7 +4,7 @@
 //! service. A decision on one bucket is also encoded straight into the response buffer, without
 //! building the whole response message first.
 
-use std::{slice, sync::Arc};
+use std::{mem, slice, sync::Arc};
 
 use futures_util::future::join_all;
 use http::HeaderMap;
@@ -36,7 +36,7 @@ use crate::{
 };
 
 /// The expected size of one encoded decision, for a key of typical length.
-const ANSWER_BYTES: usize = 96;
+const ANSWER_BYTES: usize = 128;
 /// A batch prefetches the buckets of up to this many requests into the CPU cache at a time.
 const PREFETCH_GROUP: usize = 25;
 
@@ -68,7 +68,7 @@ impl TryConsumeService {
         headers: &HeaderMap,
         messages: &mut Messages,
     ) -> EncodedResponse {
-        let request: TryConsumeRequest = framing::read(messages, &self.intake).await?;
+        let mut request: TryConsumeRequest = framing::read(messages, &self.intake).await?;
         let permissions = self.access.authenticate(headers)?;
         let mut out = framing::start(ANSWER_BYTES);
         match self
@@ -77,7 +77,7 @@ impl TryConsumeService {
             .filter(|_| request.claims.len() == 1)
         {
             Some(fast_path) => {
-                let call = SingleClaim::new(request, &permissions)?;
+                let call = SingleClaim::new(&mut request, &permissions)?;
                 let mut room = BatchRoom::UNLIMITED;
                 call.decide(&fast_path, &permissions, &mut room, &mut out)?;
             }
@@ -89,7 +89,7 @@ impl TryConsumeService {
     }
 
     pub async fn batch(&self, headers: &HeaderMap, messages: &mut Messages) -> EncodedResponse {
-        let BatchTryConsumeRequest { requests } = framing::read(messages, &self.intake).await?;
+        let BatchTryConsumeRequest { mut requests } = framing::read(messages, &self.intake).await?;
         let (engine, permissions) = (&*self.engine, &self.access.authenticate(headers)?);
         validate::at_most("requests", requests.len(), MAX_BATCH_REQUESTS, "entries")?;
         let claims = requests.iter().map(|request| request.claims.len()).sum();
@@ -102,7 +102,6 @@ impl TryConsumeService {
         let mut room = BatchRoom::new(&requests)?;
 
         let mut out = framing::start(requests.len() * ANSWER_BYTES);
-        let decide = |request| unary::try_consume(engine, permissions, request);
         let Some(fast_path) = engine.fast_path() else {
             let unsent = UnsentLeases::new(self.engine.clone(), permissions.lease_owner());
             let decide = |request| {
@@ -116,23 +115,22 @@ impl TryConsumeService {
             unsent.mark_sent();
             return Ok(out);
         };
-        let mut requests = requests.into_iter().peekable();
-        let mut group = Vec::with_capacity(PREFETCH_GROUP);
-        while requests.peek().is_some() {
-            while group.len() < PREFETCH_GROUP
-                && let Some(request) = requests.next_if(|request| request.claims.len() == 1)
-            {
-                group.push(SingleClaim::new(request, permissions));
-            }
-            fast_path.prefetch(group.iter().flatten().map(|call| &call.claim.key));
-            for call in group.drain(..) {
-                write_answer(&mut out, |out| {
-                    call?.decide(&fast_path, permissions, &mut room, out)
-                });
-            }
-            if let Some(request) = requests.next_if(|request| request.claims.len() != 1) {
-                let answer = decide(request).await;
+        let is_single = |request: &TryConsumeRequest| request.claims.len() == 1;
+        let mut calls = Vec::with_capacity(PREFETCH_GROUP);
+        for run in requests.chunk_by_mut(|a, b| is_single(a) && is_single(b)) {
+            if !is_single(&run[0]) {
+                let answer = unary::try_consume(engine, permissions, mem::take(&mut run[0])).await;
                 write_whole_answer(&mut out, answer, &mut room);
+                continue;
+            }
+            for group in run.chunks_mut(PREFETCH_GROUP) {
+                calls.extend(group.iter_mut().map(|it| SingleClaim::new(it, permissions)));
+                fast_path.prefetch(calls.iter().flatten().map(|call| &call.claim.key));
+                for call in calls.drain(..) {
+                    write_answer(&mut out, |out| {
+                        call?.decide(&fast_path, permissions, &mut room, out)
+                    });
+                }
             }
         }
         Ok(out)
@@ -148,18 +146,19 @@ struct SingleClaim {
 
 impl SingleClaim {
     #[inline(always)]
-    fn new(mut request: TryConsumeRequest, permissions: &Permissions<'_>) -> Result<Self, Fault> {
-        let claim = validate::claim(request.claims.swap_remove(0));
+    fn new(request: &mut TryConsumeRequest, permissions: &Permissions<'_>) -> Result<Self, Fault> {
+        let claim = validate::claim(mem::take(&mut request.claims).swap_remove(0));
         let claim = claim.map_err(|fault| fault.within("claims[0]"))?;
         let owner = || permissions.lease_owner();
         Ok(Self {
-            holder: validate::holder(request.lease, slice::from_ref(&claim), owner)?,
+            holder: validate::holder(request.lease.as_ref(), slice::from_ref(&claim), owner)?,
             priority: request.priority,
             claim,
         })
     }
 
     /// Decides the claim, and writes the fields of a `TryConsumeResponse`. An error writes nothing.
+    #[inline(always)]
     fn decide(
         self,
         fast_path: &FastPath,

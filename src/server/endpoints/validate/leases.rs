@@ -22,14 +22,14 @@ use crate::{
 /// Validates the lease of a call with these claims, and picks an id if it has none.
 #[inline(always)]
 pub fn holder(
-    raw: Option<proto::Lease>,
+    raw: Option<&proto::Lease>,
     claims: &[Claim],
     owner: impl FnOnce() -> LeaseOwner,
 ) -> Result<Holder, Fault> {
     let Some(raw) = raw else {
         return Ok(Holder::None);
     };
-    let mut lease = lease(&raw, owner()).map_err(|fault| fault.within("lease"))?;
+    let mut lease = lease(raw, owner()).map_err(|fault| fault.within("lease"))?;
     if lease.id.is_empty() {
         lease.id = format_compact!("{:016x}{:08x}", fastrand::u64(..), fastrand::u32(..));
     }
