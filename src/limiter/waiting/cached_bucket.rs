@@ -7,7 +7,7 @@ use crate::{
     fault::Fault,
     limit::{KeyState, Limits},
     limiter::{Activity, Policy, Rule, Verdict, VerdictCounts},
-    store::{Change, Key, Op, PatternId},
+    store::{Change, Holder, Key, Op, PatternId},
 };
 
 /// If a reading of a bucket with slots fails, the bucket is read again after this long.
@@ -82,8 +82,9 @@ impl CachedBucket {
         matches!(self.rule, Ok(Rule::Private(_)))
     }
 
-    pub fn private_state(&self) -> Option<&KeyState> {
-        self.state.as_ref().filter(|_| self.is_private())
+    pub fn private_state_mut(&mut self) -> Option<&mut KeyState> {
+        let is_private = self.is_private();
+        self.state.as_mut().filter(|_| is_private)
     }
 
     /// Returns the cached state if the bucket can make a claim of this many tokens wait.
@@ -113,6 +114,15 @@ impl CachedBucket {
             change,
             inline_replaces_limit,
         )
+    }
+
+    /// Like [`Self::op`], for a change that concerns the holder's lease. The lease is still in the
+    /// store if its key has lost its limit since.
+    pub fn lease_op(&self, change: Change, holder: Holder) -> Option<Op<Arc<Key>>> {
+        match change {
+            Change::Refund(_) => self.op(change, false).map(|op| Op { holder, ..op }),
+            _ => Some(Op::without_limits(self.key.clone(), change, holder)),
+        }
     }
 
     pub fn record(&self, verdict: Verdict, activity: &Activity) {

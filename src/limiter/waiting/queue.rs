@@ -13,10 +13,12 @@ use super::{
     remote_queue_state::RemoteQueueState,
     reservations::Reservations,
     sorted_waiters::{BucketSet, SortedWaiters},
+    store_request::{StoreRequest, Target},
 };
 use crate::{
     bucket::Time,
     limiter::{Claim, Precedence},
+    store::{Holder, Reading},
 };
 
 /// When a timer fires late, its waiter may use the tokens that overflowed the bucket meanwhile, but
@@ -59,6 +61,14 @@ pub enum SlotShortage {
     None,
     SomeFree,
     NoneFree,
+}
+
+/// What a completed request did to the cached bucket.
+pub enum CacheUpdate {
+    Ignored,
+    /// It is unknown whether the reading is newer than the cache, so the bucket must be read again.
+    Uncertain,
+    Done,
 }
 
 impl WaitQueue {
@@ -117,6 +127,44 @@ impl WaitQueue {
             true => Some(Duration::MAX),
             false => Some(state.wait_for(one)).filter(|wait| !wait.is_zero()),
         }
+    }
+
+    /// Updates the cached bucket from a request's reading, which is missing if the store failed or
+    /// does not hold the bucket.
+    pub fn complete(
+        &mut self,
+        request: &StoreRequest,
+        target: &Target,
+        reading: Option<&Reading>,
+        now: Time,
+    ) -> CacheUpdate {
+        let bucket = &mut self.bucket;
+        bucket.finish_take(target.tokens);
+        if target.has_op && reading.is_none() {
+            bucket.on_failed_request(now);
+        }
+        match reading {
+            // Its reading shows nobody's reservations. In the cache, it would send a waiter back to
+            // the queue that it has just left, with another release, for as long as they last.
+            _ if request.is_release() => return CacheUpdate::Ignored,
+            None => {}
+            Some(_) if !bucket.accept_reading(request.sequence()) => return CacheUpdate::Uncertain,
+            // The key may be gone from the store, and the reading then has a placeholder for its limits.
+            Some(it) if request.is_lease_change() && it.state.is_unused() => bucket.set_unused(now),
+            Some(reading) => {
+                // Tokens that other servers have reserved are not available here.
+                let mut state = reading.state.clone();
+                if reading.reserved > 0 {
+                    state.take(reading.reserved);
+                }
+                self.remote.update(reading);
+                if !bucket.set_state(state) {
+                    return CacheUpdate::Ignored;
+                }
+                bucket.adopt_stored_limit();
+            }
+        }
+        CacheUpdate::Done
     }
 
     pub fn add_dependent(&mut self, waiter: WaiterId, need: &Need) {
@@ -206,12 +254,12 @@ impl WaitQueue {
     }
 
     /// Returns the tokens that a caller who arrives now must leave for earlier waiters. One that
-    /// `skips_slots` does not wait behind those that lack a slot.
+    /// skips slots does not wait behind those that lack a slot.
     pub fn precedence(
         &mut self,
         claim: &Claim,
         priority: i32,
-        skips_slots: bool,
+        holder: &Holder,
         now: Time,
     ) -> Precedence {
         let Some(mut state) = self.bucket.state_for(claim.tokens).map(|it| it.at(now)) else {
@@ -219,7 +267,7 @@ impl WaitQueue {
         };
         let (rank, headroom) = (Rank::last(priority), claim.headroom);
         let mut blocker = self.waiters.blocker(rank, headroom);
-        if skips_slots {
+        if let Holder::SkipsSlots = holder {
             blocker = blocker.filter(|&tokens| !state.lacks_slots(tokens));
             match state.without_slots() {
                 Some(rest) => state = rest,

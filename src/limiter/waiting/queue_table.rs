@@ -18,7 +18,7 @@ use super::{
     due_queues::DueQueues,
     ids::QueueId,
     need::{Need, Needs},
-    queue::WaitQueue,
+    queue::{CacheUpdate, WaitQueue},
     refresh::Refresh,
     store_request::{StoreRequest, Target},
 };
@@ -187,9 +187,7 @@ impl QueueTable {
         now: Time,
     ) -> Precedence {
         match self.find(&claim.key) {
-            Some(id) => {
-                self[id].precedence(claim, priority, matches!(holder, Holder::SkipsSlots), now)
-            }
+            Some(id) => self[id].precedence(claim, priority, holder, now),
             None => Precedence::default(),
         }
     }
@@ -367,33 +365,14 @@ impl QueueTable {
         granted: bool,
         now: Time,
     ) {
-        let (id, queue) = (target.queue, &mut self[target.queue]);
-        queue.bucket_mut().finish_take(target.tokens);
-        if target.has_op && reading.is_none() {
-            queue.bucket_mut().on_failed_request(now);
+        let id = target.queue;
+        match self[id].complete(request, target, reading, now) {
+            CacheUpdate::Ignored => {}
+            CacheUpdate::Uncertain => self.request_change(id, Change::Read, false),
+            CacheUpdate::Done => self.due.mark_dirty(id),
         }
-        if request.is_release() {
-            // Its reading shows nobody's reservations. In the cache, it would send a waiter back to
-            // the queue that it has just left, with another release, for as long as they last.
-        } else if reading.is_some() && !queue.bucket_mut().accept_reading(request.sequence()) {
-            // It is unknown which of the two readings is newer, so the bucket is read again.
-            self.request_change(id, Change::Read, false);
-        } else if request.is_lease_change() && reading.is_some_and(|it| it.state.is_unused()) {
-            // The key may be gone from the store, and the reading then has a placeholder for its limits.
-            queue.bucket_mut().set_unused(now);
-            self.due.mark_dirty(id);
-        } else if let Some(reading) = reading {
-            // Tokens that other servers have reserved are not available here.
-            let mut bucket = reading.state.clone();
-            if reading.reserved > 0 {
-                bucket.take(reading.reserved);
-            }
-            queue.remote_mut().update(reading);
-            self.update_cache(id, bucket);
-        } else if queue.bucket().is_private() && granted {
+        if granted {
             self.update_private(id, request.lateness(), now, |it| it.take(target.tokens));
-        } else {
-            self.due.mark_dirty(id);
         }
         if granted && target.tokens > 0 {
             match reading {
@@ -415,19 +394,14 @@ impl QueueTable {
         }
     }
 
-    /// Like [`Self::request_change`], for a change that concerns the holder's lease. The lease is
-    /// still in the store if its key has lost its limit since.
+    /// Like [`Self::request_change`], for a change that concerns the holder's lease.
     pub(super) fn request_lease_change(&mut self, id: QueueId, change: Change, holder: &Holder) {
-        let (bucket, holder) = (self[id].bucket(), holder.clone());
-        let op = match (change, bucket.op(change, false)) {
-            (Change::Refund(_), Some(op)) => Op { holder, ..op },
-            (Change::Refund(_), None) => return,
-            _ => Op::without_limits(bucket.key().clone(), change, holder),
-        };
-        self.send_one(id, op);
+        if let Some(op) = self[id].bucket().lease_op(change, holder.clone()) {
+            self.send_one(id, op);
+        }
     }
 
-    /// Changes a private bucket, of which the cache is the only copy.
+    /// Changes a private bucket, of which the cache is the only copy. It does nothing to any other.
     pub(super) fn update_private(
         &mut self,
         id: QueueId,
@@ -435,33 +409,26 @@ impl QueueTable {
         now: Time,
         change: impl FnOnce(&mut KeyState),
     ) {
-        if let Some(mut state) = self[id].bucket().private_state().cloned() {
+        if let Some(state) = self.open[id].queue.bucket_mut().private_state_mut() {
             state.advance(now, Some(&self.wall_clock), lateness);
-            change(&mut state);
-            self.update_cache(id, state);
+            change(state);
+            self.due.mark_dirty(id);
         }
     }
 
     /// It does nothing unless the bucket is private and has slots.
     pub(super) fn free_private_slots(&mut self, id: QueueId, slots: u64, now: Time) {
-        if let Some((in_use, _)) = self[id].bucket().private_state().and_then(KeyState::leases) {
-            let free = |state: &mut KeyState| state.set_leases(in_use - slots, Time::NEVER);
-            self.update_private(id, Duration::ZERO, now, free);
-        }
+        self.update_private(id, Duration::ZERO, now, |state| {
+            if let Some((in_use, _)) = state.leases() {
+                state.set_leases(in_use - slots, Time::NEVER);
+            }
+        });
     }
 
     fn send_one(&mut self, id: QueueId, op: Op<Arc<Key>>) {
         let mut request = StoreRequest::new(None, Holder::None, Duration::ZERO);
         request.push(id, 0, Some(op));
         self.send(request);
-    }
-
-    fn update_cache(&mut self, id: QueueId, bucket: KeyState) {
-        let cached = self[id].bucket_mut();
-        if cached.set_state(bucket) {
-            cached.adopt_stored_limit();
-            self.due.mark_dirty(id);
-        }
     }
 
     #[cfg(test)]
