@@ -102,6 +102,14 @@ pub enum Change {
 }
 
 impl Change {
+    /// Returns true if it changes nothing but the holder's lease.
+    pub fn is_on_lease(self) -> bool {
+        matches!(
+            self,
+            Self::RenewLease | Self::ReleaseLease | Self::AbandonLease
+        )
+    }
+
     /// Returns the refund for this change, if it took tokens. `reading` and `store_time` are from
     /// the outcome of the transaction that granted it.
     pub fn undo(self, reading: &Reading, store_time: Duration) -> Option<Self> {

@@ -51,11 +51,7 @@ impl StoreRequest {
     }
 
     pub(super) fn is_lease_change(&self) -> bool {
-        let change = self.ops.first().map(|op| op.change);
-        matches!(
-            change,
-            Some(Change::RenewLease | Change::ReleaseLease | Change::AbandonLease)
-        )
+        (self.ops.first()).is_some_and(|op| op.change.is_on_lease())
     }
 
     pub(super) fn holder(&self) -> &Holder {

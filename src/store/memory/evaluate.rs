@@ -133,11 +133,9 @@ impl Evaluation {
                 }
             }
             (Some(at), _) => {
-                let pattern = match op.change {
-                    Change::RenewLease | Change::ReleaseLease | Change::AbandonLease => {
-                        shard.pattern(at)
-                    }
-                    _ => op.pattern,
+                let pattern = match op.change.is_on_lease() {
+                    true => shard.pattern(at),
+                    false => op.pattern,
                 };
                 self.write_lease(op, granted, shard, context, now);
                 shard.replace(at, &self.reading.state, pattern, room, now);

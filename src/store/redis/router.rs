@@ -144,7 +144,7 @@ impl Router {
 
     fn start_batch(&mut self, slot: u16, now: Instant) -> Option<Batch> {
         let queue = self.queues.get_mut(&slot)?;
-        let mut entries = queue.start_batch(now, |entry| entry.ops.len());
+        let mut entries = queue.start_batch(now, |entry| entry.ops.iter().map(weight).sum());
         if entries.is_empty() {
             self.timers
                 .extend(queue.blocked_until(now).map(|it| (it, slot)));
@@ -224,6 +224,17 @@ impl Router {
         }
         spanning.split.advance();
         self.start_step(sequence, spanning);
+    }
+}
+
+/// A change to a key copies all of its leases, of which there may be 10,000. So an operation on one
+/// counts as this many, which keeps a batch of such keys within Redis's timeout.
+const WEIGHT_WITH_LEASES: usize = 16;
+
+fn weight(op: &RedisOp) -> usize {
+    match op.limits.has_slots() || op.change.is_on_lease() {
+        true => WEIGHT_WITH_LEASES,
+        false => 1,
     }
 }
 
