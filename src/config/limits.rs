@@ -48,7 +48,7 @@ pub fn read(
         }
         if let Some(line) = lines.get(pattern) {
             let message = format!(
-                "the limit on line {line} has the key {} too, and wins: remove one of them",
+                "the limit on line {line} has the key {} too, and wins: remove one of them, or put both rates in one, as in rate = [\"100/minute sliding\", \"1000/day calendar\"]",
                 Quoted(pattern)
             );
             warnings.push(table.error("key", message).to_string());

@@ -47,6 +47,11 @@ impl KeyState {
         }
     }
 
+    #[inline(always)]
+    pub fn has_several_limits(&self) -> bool {
+        matches!(self, Self::Combined(combined) if combined.limits.len() > 1)
+    }
+
     /// Returns true if a concurrency limit is in force.
     #[inline(always)]
     pub fn has_slots(&self) -> bool {

@@ -6,7 +6,7 @@ use super::Part;
 use crate::{bucket::Limit, wire::notation};
 
 /// A slot comes back when it is released. Where a time is needed anyway, this one is used.
-pub(super) const SLOT_WAIT_GUESS: Duration = Duration::from_secs(1);
+pub const SLOT_WAIT_GUESS: Duration = Duration::from_secs(1);
 
 /// It is cheap to clone.
 #[derive(Debug, Clone, PartialEq)]

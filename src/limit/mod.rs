@@ -29,7 +29,7 @@ pub use combined::MAX_REMEMBERED;
 pub use corrections::{Undo, UpstreamReport};
 pub use key_state::KeyState;
 pub use latest_time::LatestTime;
-pub use limits::Limits;
+pub use limits::{Limits, SLOT_WAIT_GUESS};
 pub use packed::{Level, Setting};
 pub use part::{Part, Window};
 pub use reserved::{Reserve, Reserved};

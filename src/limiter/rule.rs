@@ -70,12 +70,13 @@ impl Rule {
     /// A configured limit always replaces the stored one. An inline limit does so only on request.
     #[inline(always)]
     pub fn op<K>(
-        &self,
+        self,
         key: K,
         pattern: Option<PatternId>,
         change: Change,
         inline_replaces_limit: bool,
     ) -> Option<Op<K>> {
+        let is_inline = matches!(self, Self::Inline(_));
         let (limits, replaces_limit, shadow) = match self {
             Self::Configured(limit) => (limit, true, false),
             Self::Inline(limit) => (limit, inline_replaces_limit, false),
@@ -84,9 +85,9 @@ impl Rule {
         };
         Some(Op {
             key,
-            limits: limits.clone(),
+            limits,
             replaces_limit,
-            is_inline: matches!(self, Self::Inline(_)),
+            is_inline,
             shadow,
             pattern,
             change,

@@ -94,6 +94,7 @@ impl<'a> KeyCheck<'a> {
                 ..RemoteRank::default()
             },
         };
+        let is_shadow = matches!(rule, Rule::Shadow(_));
         let mut op = rule.op(key, pattern, change, true);
         // A take always applies its own limits, so these tell whether it needs the holder.
         if let Some(op) = op.as_mut().filter(|op| op.limits.has_slots()) {
@@ -102,9 +103,9 @@ impl<'a> KeyCheck<'a> {
         let check = Self {
             key,
             has_op: op.is_some(),
-            required: match rule {
-                Rule::Shadow(_) => 0,
-                _ => queued.saturating_add(tokens + min_remaining),
+            required: match is_shadow {
+                true => 0,
+                false => queued.saturating_add(tokens + min_remaining),
             },
             counts: Some(counts),
         };

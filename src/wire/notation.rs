@@ -63,13 +63,14 @@ pub enum NotationError {
     TooMany(String),
     #[error(
         "{} is not a rate: write one like 10, 100/minute, 5/30s, 100/minute burst 20, \
-         100/minute sliding, 5000/hour fixed, 1000/day calendar or 8 concurrent",
+         100/minute sliding, 5000/hour fixed, 1000/day calendar America/New_York or \
+         8 concurrent, with a semicolon between several",
         Quoted(.0)
     )]
     Rate(String),
     #[error("{} is over 10 years: use a shorter period, as in 1000/year", Quoted(.0))]
     Period(String),
-    #[error("{} needs a whole count from 1 to 10^12: write one like {}", Quoted(.0), .1)]
+    #[error("{} needs a whole count from 1 to 10^12: write one like {}, with a semicolon between several", Quoted(.0), .1)]
     Count(String, &'static str),
     #[error("{} has an unknown word: write one like {}", Quoted(.0), .1)]
     Word(String, &'static str),

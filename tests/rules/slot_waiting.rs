@@ -40,6 +40,7 @@ async fn l9_w4_a_wait_for_a_slot_is_never_hopeless() {
     server.release(&held).await;
     assert_eq!(granted_at([first]).await, [150]);
     let (time, status) = failed_at(second).await;
+    assert!(status.message().contains("free slots"), "{status}");
     assert_eq!(
         (time, &*code_and_reason(&status)),
         (300, "ResourceExhausted RATE_LIMITED")

@@ -29,6 +29,20 @@ pub async fn run(
     arguments: &[OsString],
 ) -> Result<(), Failure> {
     let mut signals = Signals::install().map_err(Failure::usage)?;
+    let result = run_leased(client, acquire, (program, arguments), &mut signals).await;
+    #[cfg(unix)]
+    if let Err(failure) = &result {
+        signals.exit_if_interrupted(failure.code).await;
+    }
+    result
+}
+
+async fn run_leased(
+    client: &Client,
+    acquire: impl Future<Output = Result<Lease, Failure>>,
+    (program, arguments): (&OsString, &[OsString]),
+    signals: &mut Signals,
+) -> Result<(), Failure> {
     let acquired = tokio::select! {
         biased;
         code = signals.next_exit_code() => Err(Failure::silent(code)),
@@ -43,7 +57,7 @@ pub async fn run(
         }
     };
 
-    let status = supervise(Command::new(program).args(arguments), &lease, &mut signals).await;
+    let status = supervise(Command::new(program).args(arguments), &lease, signals).await;
     let is_lost = lease.is_lost();
     if let Err(error) = lease.release().await
         && !is_lost

@@ -1,17 +1,20 @@
 //! Catches the signals that would end this process, and passes them on to the command.
 
-use std::{fs, future::pending, io, thread};
+use std::{fs, future::pending, io, thread, time::Duration};
 
 use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::{
     consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2},
     iterator::{SignalsInfo, exfiltrator::WithOrigin},
-    low_level::siginfo::Origin,
+    low_level::{emulate_default_handler, siginfo::Origin},
 };
-use tokio::sync::mpsc;
+use tokio::{sync::mpsc, time::timeout};
 
 /// Unlike tokio's signal streams, this knows who sent each signal.
-pub struct Signals(mpsc::Receiver<Origin>);
+pub struct Signals {
+    origins: mpsc::Receiver<Origin>,
+    had_ctrl_c: bool,
+}
 
 impl Signals {
     pub fn install() -> io::Result<Self> {
@@ -23,7 +26,10 @@ impl Signals {
         thread::Builder::new().spawn(move || {
             _ = (signals.forever()).try_for_each(|origin| sender.blocking_send(origin));
         })?;
-        Ok(Self(receiver))
+        Ok(Self {
+            origins: receiver,
+            had_ctrl_c: false,
+        })
     }
 
     /// Waits for a signal, and returns the exit code of a process that it ended.
@@ -47,9 +53,25 @@ impl Signals {
     }
 
     async fn next(&mut self) -> Origin {
-        match self.0.recv().await {
-            Some(origin) => origin,
-            None => pending().await,
+        let Some(origin) = self.origins.recv().await else {
+            return pending().await;
+        };
+        self.had_ctrl_c |= origin.signal == SIGINT && origin.process.is_none();
+        origin
+    }
+
+    /// Ends this process by SIGINT, if Ctrl-C is the cause of the exit `code`. A shell stops its
+    /// script only if its command ended that way.
+    pub async fn exit_if_interrupted(&mut self, code: u8) {
+        if code != exit_code(SIGINT) {
+            return;
+        }
+        if !self.had_ctrl_c {
+            // The command may have ended before this process saw the same Ctrl-C.
+            _ = timeout(Duration::from_millis(50), self.next()).await;
+        }
+        if self.had_ctrl_c {
+            _ = emulate_default_handler(SIGINT);
         }
     }
 }

@@ -42,7 +42,7 @@ impl RunningItems {
         &mut self,
         (job, spec): (JobId, &Arc<JobSpec>),
         mut item: PendingItem,
-        (worker, slots): (WorkerId, Option<HeldSlots>),
+        (worker, slots): (WorkerId, Option<Box<HeldSlots>>),
         pool: &mut Pool,
         now: Time,
     ) {

@@ -42,7 +42,7 @@ pub struct WaitingItems {
 /// Something that the job has to act on.
 pub enum Transition {
     /// The item has its tokens, and must be sent to this worker now.
-    Start(PendingItem, WorkerId, Option<HeldSlots>),
+    Start(PendingItem, WorkerId, Option<Box<HeldSlots>>),
     /// The item's claims can never be granted.
     Invalid(PendingItem, Fault),
     /// Tokens are now reserved for this waiter, whose lane needs a slot.

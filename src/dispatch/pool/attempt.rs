@@ -19,7 +19,7 @@ pub struct Attempt {
     /// The task's job no longer wants the answer.
     pub is_cancelled: bool,
     /// The slots of concurrency limits, which are freed when the attempt is dropped.
-    pub _slots: Option<HeldSlots>,
+    pub _slots: Option<Box<HeldSlots>>,
 }
 
 /// Who gets a task's answer.

@@ -90,14 +90,15 @@ impl AttemptSlots {
         }))
     }
 
-    /// Returns the slots that a granted request has taken for an attempt, if there are any.
+    /// Returns the slots that a granted request has taken for an attempt, if there are any. They are
+    /// boxed, because most attempts have none, and attempts are moved a lot.
     pub fn hold(
         &mut self,
         request: &StoreRequest,
         readings: &Readings,
         table: &mut QueueTable,
         now: Time,
-    ) -> Option<HeldSlots> {
+    ) -> Option<Box<HeldSlots>> {
         let holder = attempt_holder(request)?;
         let buckets: SmallVec<_> = (request.targets().iter().zip(readings))
             .filter(|(target, reading)| match reading {
@@ -120,7 +121,7 @@ impl AttemptSlots {
         });
         self.schedule_renewal(id, now);
         let dropped = self.dropped.0.clone();
-        Some(HeldSlots { id, dropped })
+        Some(Box::new(HeldSlots { id, dropped }))
     }
 
     /// Frees the slots that an attempt's request may have taken although it failed.

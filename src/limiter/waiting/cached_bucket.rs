@@ -107,7 +107,7 @@ impl CachedBucket {
 
     /// Returns the store operation for a change, or `None` if the store does not hold this bucket.
     pub fn op(&self, change: Change, inline_replaces_limit: bool) -> Option<Op<Arc<Key>>> {
-        let rule = self.rule.as_ref().ok()?;
+        let rule = self.rule.as_ref().ok()?.clone();
         rule.op(
             self.key.clone(),
             self.pattern,

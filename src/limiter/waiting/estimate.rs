@@ -6,7 +6,7 @@ use super::{ids::QueueId, need::Need, queue_table::QueueTable, sorted_waiters::B
 use crate::{
     bucket::Time,
     fault::Fault,
-    limit::KeyState,
+    limit::{KeyState, SLOT_WAIT_GUESS},
     limiter::{Verdict, rate_limited},
 };
 
@@ -58,7 +58,19 @@ impl<'a> WaitEstimate<'a> {
         let longest = self.longest_wait(&[BucketSet::Any], KeyState::retry_after);
         let (wait, queue) = longest.unwrap_or((Duration::ZERO, self.needs[0].queue));
         self.table.record(queue, Verdict::Refused);
-        rate_limited(self.table[queue].bucket().key(), wait)
+        let bucket = self.table[queue].bucket();
+        let waits_for_time = |state: &KeyState| !state.at(self.now).wait_for(1).is_zero();
+        let mut fault = rate_limited(bucket.key(), wait);
+        if bucket.has_slots()
+            && wait <= SLOT_WAIT_GUESS
+            && !bucket.state_for(1).is_some_and(waits_for_time)
+        {
+            fault.message = format!(
+                "{:?} has too few free slots until a lease ends: try again later, or allow a longer max_wait or deadline",
+                bucket.key()
+            );
+        }
+        fault
     }
 
     /// Returns the call's longest wait, assuming that waiters whose bucket set is in `ahead` go first.

@@ -21,6 +21,6 @@ pub enum MemberEvent {
         keep_slot_until: Option<Time>,
     },
     /// The attempt must keep the slots, if it has any, for as long as it runs.
-    Granted(Option<HeldSlots>),
+    Granted(Option<Box<HeldSlots>>),
     Failed(Fault),
 }

@@ -409,7 +409,7 @@ impl WaitQueues {
         true
     }
 
-    fn finish(&mut self, id: WaiterId, outcome: Result<(Readings, Option<HeldSlots>), Fault>) {
+    fn finish(&mut self, id: WaiterId, outcome: Result<(Readings, Option<Box<HeldSlots>>), Fault>) {
         let Some(kind) = self.waiters.remove(id, &mut self.table) else {
             return;
         };

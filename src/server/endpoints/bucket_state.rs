@@ -8,7 +8,6 @@ use crate::{
 };
 
 /// An unlimited key has no reading.
-#[inline(always)]
 pub fn bucket_state(key: Key, reading: Option<&Reading>) -> proto::BucketState {
     let key = key.into_string();
     let Some(reading) = reading else {
@@ -34,7 +33,6 @@ pub fn bucket_state(key: Key, reading: Option<&Reading>) -> proto::BucketState {
     )
 }
 
-#[inline(always)]
 fn describe(
     key: String,
     summary: Summary,

@@ -14,12 +14,12 @@ use crate::{
     wire::duration,
 };
 
-pub async fn try_consume(
+pub fn try_consume(
     engine: &Engine,
     permissions: &Permissions<'_>,
     request: proto::TryConsumeRequest,
-) -> Result<proto::TryConsumeResponse, Fault> {
-    try_consume_and(engine, permissions, request, |_| {}).await
+) -> impl Future<Output = Result<proto::TryConsumeResponse, Fault>> {
+    try_consume_and(engine, permissions, request, |_| {})
 }
 
 /// Like [`try_consume`], and passes the lease to `on_new_lease` unless the call was a repeat.

@@ -112,3 +112,26 @@ fn a_command_under_a_lease_reads_the_terminal_and_is_not_sent_ctrl_c_again() {
     signal(process_id.parse().unwrap(), "TERM");
     assert!(terminal.wait_for_screen(&["exit "]).contains("exit 5"));
 }
+
+#[test]
+#[ignore = "needs tmux"]
+fn ctrl_c_stops_a_script_whose_command_runs_under_a_lease() {
+    let (server, terminal) = (demo_server(), Terminal(tempdir().unwrap()));
+    let steps = r#""$0" acquire k --rate 1 --server "$1" -- sh -c 'echo started; exec sleep 60'; echo "went on""#;
+    let script = r#"trap : INT; bash -c "$2" "$0" "$1"; echo "exit $?"; read _"#;
+    let binary = env!("CARGO_BIN_EXE_paceline");
+    terminal.tmux(&[
+        "new-session",
+        "-d",
+        "sh",
+        "-c",
+        script,
+        binary,
+        &server.address,
+        steps,
+    ]);
+    terminal.wait_for_screen(&["started"]);
+    terminal.tmux(&["send-keys", "C-c"]);
+    let screen = terminal.wait_for_screen(&["exit "]);
+    assert!(screen.contains("exit 130"), "{screen}");
+}

@@ -44,11 +44,7 @@ impl BatchRoom {
     }
 
     /// Counts the bucket's parts, or removes them if there is no room for them.
-    #[inline(always)]
     pub fn fit(&mut self, bucket: &mut BucketState) {
-        if bucket.parts.is_empty() {
-            return;
-        }
         match (self.0).checked_sub(encoded_len_repeated(PARTS_FIELD, &bucket.parts)) {
             Some(left) => self.0 = left,
             None => bucket.parts.clear(),

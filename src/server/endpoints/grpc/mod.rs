@@ -7,6 +7,7 @@ pub mod generated;
 mod map_jobs;
 mod requests;
 mod service;
+mod state_encoding;
 mod stream;
 mod try_consume;
 mod unsent_leases;

@@ -13,6 +13,7 @@ use prost::Message;
 use super::{
     batch_room::BatchRoom,
     framing::{self, EncodedResponse, write_nested},
+    state_encoding::write_lone_limit,
     unsent_leases::UnsentLeases,
 };
 use crate::{
@@ -177,9 +178,16 @@ impl SingleClaim {
             lease: unary::granted_lease(&self.holder, claims, slice::from_ref(&reading)),
         };
         response.encode_raw(out);
-        let mut state = bucket_state(self.claim.key, reading.as_ref());
-        room.fit(&mut state);
-        write_nested(field::BUCKETS, out, |out| state.encode_raw(out));
+        write_nested(field::BUCKETS, out, |out| match &reading {
+            Some(reading) if !reading.state.has_several_limits() => {
+                write_lone_limit(self.claim.key.as_str(), reading, out);
+            }
+            _ => {
+                let mut state = bucket_state(self.claim.key, reading.as_ref());
+                room.fit(&mut state);
+                state.encode_raw(out);
+            }
+        });
         Ok(())
     }
 }

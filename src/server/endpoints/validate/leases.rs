@@ -59,7 +59,7 @@ fn held_lease(mut raw: proto::Lease, owner: LeaseOwner) -> Result<LeaseOnKeys, F
     }
     if raw.keys.is_empty() {
         return Err(Fault::invalid(
-            "keys is empty: send the lease as it was granted, or the keys that its call claimed",
+            "keys is empty: send the lease as it was granted or, to release one whose grant never came, the keys that its call claimed",
         ));
     }
     let lease = lease(&raw, owner)?;
