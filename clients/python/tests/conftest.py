@@ -6,10 +6,12 @@ The tests use the package in this checkout, which scripts/build-python builds.
 import contextlib
 import itertools
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import textwrap
+import warnings
 from pathlib import Path
 
 import pytest
@@ -86,8 +88,27 @@ def async_client(server):
 def python(spawn, server):
     """Runs Python code in a new process, where `Client()` connects to `server`."""
 
-    def python(code, **options):
+    def python(code, executable=sys.executable, **options):
         environment = {"PACELINE_SERVER": server.address} | options.pop("env", {})
-        return spawn(sys.executable, "-u", "-c", textwrap.dedent(code), env=environment, **options)
+        return spawn(executable, "-u", "-c", textwrap.dedent(code), env=environment, **options)
 
     return python
+
+
+@pytest.fixture(scope="session")
+def python_with_eager_tasks():
+    """The path of Python 3.12 or later. The package is abi3, so any of them can import it."""
+    if sys.version_info >= (3, 12):
+        return sys.executable
+    pyenv = Path(os.environ.get("PYENV_ROOT") or Path.home() / ".pyenv")
+    on_path = map(shutil.which, ["python3.14", "python3.13", "python3.12", "python3"])
+    in_pyenv = sorted(pyenv.glob("versions/3.1*/bin/python3"), reverse=True)
+    # The name is not enough, because a pyenv shim fails unless its version is selected.
+    check = "from asyncio import eager_task_factory"
+    for path in filter(None, [*on_path, *in_pyenv]):
+        if subprocess.run([path, "-c", check], capture_output=True).returncode == 0:
+            return path
+    reason = "eager tasks need Python 3.12 or later, and neither PATH nor pyenv has one"
+    # By default pytest prints a warning's text, but not a skip's.
+    warnings.warn(reason, stacklevel=1)
+    pytest.skip(reason)

@@ -2,14 +2,7 @@
 
 import contextlib
 import socket
-import sys
 import threading
-
-import pytest
-
-needs_eager_tasks = pytest.mark.skipif(
-    sys.version_info < (3, 12), reason="asyncio has eager tasks from Python 3.12"
-)
 
 
 class Gauge:

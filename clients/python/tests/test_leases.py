@@ -45,6 +45,26 @@ def test_the_ways_to_release_on_an_event_loop(client, async_client):
     asyncio.run(main())
 
 
+@pytest.mark.parametrize("call", [Client.acquire, Client.try_consume])
+def test_a_blocking_clients_result_refuses_async_with_and_frees_its_slot(client, call):
+    async def main():
+        result = call(client, SLOT)
+        with pytest.raises(TypeError, match="use AsyncClient"):
+            async with result:
+                pass
+        with client.acquire(SLOT, max_wait=0):
+            assert not is_free(client, SLOT)
+
+    asyncio.run(main())
+
+
+@pytest.mark.filterwarnings("error:.*never awaited")
+def test_an_async_clients_acquire_refuses_a_plain_with(async_client):
+    with pytest.raises(TypeError, match="use `async with"), async_client.acquire(SLOT):
+        pass
+    gc.collect()
+
+
 def test_a_decorated_generator_holds_its_slot_until_it_ends(client):
     @client.limit(SLOT)
     def look():

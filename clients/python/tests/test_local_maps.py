@@ -13,7 +13,7 @@ import weakref
 from datetime import timedelta
 
 import pytest
-from map_support import Gauge, assert_paced, counting, needs_eager_tasks
+from map_support import Gauge, assert_paced, counting
 from paceline import (
     ItemResult,
     ParallelResult,
@@ -30,7 +30,7 @@ from paceline import (
     parallel_starmap,
 )
 from paceline._maps.local_job import LocalItem
-from support import TIMEOUT, eventually
+from support import TIMEOUT, eventually, output_of
 
 NOW = Retry(backoff=0)
 
@@ -198,6 +198,23 @@ def test_an_item_in_backoff_holds_no_worker(run_iter):
         lambda n: 1 / n, [0, 1], workers=1, retry=Retry(backoff=3600, max_delay=3600)
     )
     assert next(results).index == 1
+
+
+@pytest.mark.parametrize(
+    ("header", "pause"),
+    [
+        ("2.5", 2.5),
+        ("0", 0),
+        ("1m30s", 90),
+        ("Wed, 21 Oct 2015 07:28:00 GMT", 0),
+        ("soon", 1),
+        ("\udcff", 1),
+        ("", 1),
+        (None, 1),
+    ],
+)
+def test_a_throttle_takes_the_text_of_a_retry_after_header(header, pause):
+    assert Throttled(header).retry_after == pause
 
 
 def test_items_that_are_throttled_together_each_run_once_more():
@@ -414,16 +431,22 @@ def test_calls_that_never_suspend_let_other_tasks_run():
     assert asyncio.run(main()).values() == [False, True, True, True, True]
 
 
-@needs_eager_tasks
-def test_calls_that_never_suspend_finish_on_a_loop_with_eager_tasks():
-    async def same(item):
-        return item
+def test_calls_that_never_suspend_finish_on_a_loop_with_eager_tasks(
+    python, python_with_eager_tasks
+):
+    program = """
+        import asyncio, paceline
 
-    async def main():
-        asyncio.get_running_loop().set_task_factory(asyncio.eager_task_factory)
-        return await async_parallel_map(same, range(20), timeout=TIMEOUT)
+        async def same(item):
+            return item
 
-    assert asyncio.run(main()).values() == list(range(20))
+        async def main():
+            asyncio.get_running_loop().set_task_factory(asyncio.eager_task_factory)
+            return await paceline.async_parallel_map(same, range(20))
+
+        print(asyncio.run(main()).values())
+    """
+    assert output_of(python(program, python_with_eager_tasks)) == f"{list(range(20))}\n"
 
 
 def test_maps_nest_and_work_inside_an_event_loop():

@@ -1,6 +1,7 @@
 """The decorators, the process executor, and maps across forks, signals and exits."""
 
 import asyncio
+import gc
 import inspect
 import multiprocessing
 import os
@@ -78,6 +79,10 @@ def misbehave(how):
     return threading.Lock() if how == "lock" else how
 
 
+def start_sleeping(seconds):
+    return asyncio.sleep(seconds)
+
+
 def test_a_decorated_function_is_as_it_was():
     assert add(1, b=2) == (3, os.getpid())
     assert (add.__name__, add.__doc__, add.__wrapped__(1)[0]) == ("add", "Adds.", 2)
@@ -125,6 +130,22 @@ def test_what_goes_wrong_in_a_process_fails_only_its_item():
     assert [type(error) for error in errors] == [BrokenProcessPool, KeyError, TypeError, TypeError]
     assert errors[1].args == (2,) and "in misbehave" in str(errors[1].__cause__)
     assert not multiprocessing.active_children()
+
+
+@pytest.mark.filterwarnings("error:.*never awaited")
+@pytest.mark.parametrize("executor", ["thread", "process"])
+def test_a_function_that_returns_a_coroutine_fails_its_item(executor):
+    [(_, error)] = parallel_map(start_sleeping, [0], executor=executor).failures()
+    assert isinstance(error, TypeError) and "use async_parallel_map" in str(error)
+    del error
+    gc.collect()
+
+
+def test_a_function_that_cannot_be_pickled_fails_each_item_with_the_fix():
+    results = parallel_map(lambda n: n, [1, 2], executor="process")
+    assert len(results.failures()) == 2
+    for _, error in results.failures():
+        assert "module-level function" in str(error) and 'executor="thread"' in str(error)
 
 
 def test_an_exception_that_cannot_be_unpickled_keeps_its_message_and_traceback():

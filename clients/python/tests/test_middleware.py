@@ -129,6 +129,11 @@ def test_an_outage_is_logged_once_and_without_the_key(guard, caplog):
     assert "NO_LIMIT" in caplog.text and "secret" not in caplog.text
 
 
+def test_the_warning_for_a_key_with_no_limit_names_the_fix(guard, caplog):
+    guard("secret")()
+    assert "Claim(key, limit)" in caplog.text and "secret" not in caplog.text
+
+
 def test_max_wait_delays_a_request_until_its_slot_is_free(guard, client, server):
     permit = client.acquire(SLOT)
 

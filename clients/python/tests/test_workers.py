@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import functools
-import gc
 import itertools
 import json
 import pickle
@@ -13,7 +12,7 @@ import time
 
 import paceline
 import pytest
-from map_support import Gauge, assert_paced, counting, needs_eager_tasks
+from map_support import Gauge, assert_paced, counting
 from paceline import Claim, Permanent, Retry, TaskFailed, Throttled, Worker, current_task
 from support import COMMAND, TIMEOUT, eventually, output_of
 
@@ -297,22 +296,29 @@ def test_mistakes_are_refused_at_once(client):
             mistake()
 
 
-@needs_eager_tasks
-def test_a_worker_forgets_finished_tasks_on_a_loop_with_eager_tasks(async_client, caplog):
-    worker = Worker(async_client)
+def test_a_worker_forgets_finished_tasks_on_a_loop_with_eager_tasks(
+    python, python_with_eager_tasks
+):
+    program = """
+        import asyncio, gc, paceline
 
-    @worker.handler
-    async def echo(item):
-        return item
+        client = paceline.AsyncClient()
+        worker = paceline.Worker(client)
 
-    async def main():
-        asyncio.get_running_loop().set_task_factory(asyncio.eager_task_factory)
-        running = asyncio.create_task(worker.run_async())
-        results = await async_client.map("echo", [1, 2])
-        worker.stop()
-        await running
-        return results.values()
+        @worker.handler
+        async def echo(item):
+            return item
 
-    assert asyncio.run(main()) == [1, 2]
-    gc.collect()
-    assert "never retrieved" not in caplog.text
+        async def main():
+            asyncio.get_running_loop().set_task_factory(asyncio.eager_task_factory)
+            running = asyncio.create_task(worker.run_async())
+            results = await client.map("echo", [1, 2])
+            worker.stop()
+            await running
+            return results.values()
+
+        print(asyncio.run(main()))
+        gc.collect()
+    """
+    # A task's exception that is never retrieved goes to stderr, which must be empty.
+    assert output_of(python(program, python_with_eager_tasks)) == "[1, 2]\n"

@@ -14,6 +14,15 @@ OnFailure: TypeAlias = Literal["allow", "refuse"]
 
 _log = logging.getLogger("paceline")
 
+# The server's own messages name these fixes, but they may quote a key, which may be a secret.
+_FIXES = {
+    "NO_LIMIT": "return Claim(key, limit) from `claims`, or configure the key on the server",
+    "BAD_TOKEN": "pass the client a token that the server knows, or set PACELINE_TOKEN",
+    "NOT_PERMITTED": "permit this client's keys and limits in the server's configuration",
+    "SERVER_FULL": "claim fewer keys, or raise the server's bounds",
+    "STORE_UNAVAILABLE": "check the server's connection to Redis",
+}
+
 
 @dataclass(frozen=True, slots=True)
 class Admission:
@@ -75,6 +84,7 @@ class Gate:
         was_failing, self._is_failing = self._is_failing, failure is not None
         if failure is not None and not was_failing:
             message = "the rate limiter made no decision, and on_failure is %r: %s"
-            _log.warning(message, self._on_failure, failure)
+            cause = f"{failure}: {_FIXES[failure]}" if failure in _FIXES else failure
+            _log.warning(message, self._on_failure, cause)
         elif failure is None and was_failing:
             _log.info("the rate limiter is making decisions again")

@@ -87,7 +87,7 @@ class _Release(_bridge.CoroutineWrapper[None]):
 
 
 class _Result:
-    """What decisions and permits share. Both work with `with` and with `async with`."""
+    """What decisions and permits share. An `AsyncClient`'s work with `async with` too."""
 
     __slots__ = ("__weakref__", "_is_blocking", "_outcome", "_slots")
 
@@ -135,6 +135,13 @@ class _Result:
             self.release()
 
     async def __aenter__(self) -> Self:
+        if self._is_blocking:
+            # The next task's call would block the loop that this one needs to free its slots.
+            self.release()
+            raise TypeError(
+                "a Client's calls block the event loop, so its results refuse `async with`: "
+                "use AsyncClient"
+            )
         return self.__enter__()
 
     async def __aexit__(self, *_: object) -> None:
@@ -202,3 +209,13 @@ class PendingPermit(_bridge.CoroutineWrapper[Permit]):
 
     async def __aexit__(self, *error: object) -> None:
         await self._permit.__aexit__(*error)
+
+    # These are hidden so that a type checker still reports the mistake.
+    if not TYPE_CHECKING:
+
+        def __enter__(self) -> None:
+            self.close()
+            raise TypeError("an AsyncClient's acquire() must be awaited: use `async with`")
+
+        def __exit__(self, *_: object) -> None:
+            """Python looks for this before it calls `__enter__`."""

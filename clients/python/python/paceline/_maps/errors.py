@@ -1,10 +1,11 @@
 """The exceptions that functions and handlers raise, and those of failed items."""
 
 from datetime import timedelta
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, cast
 
 from .._arguments import Seconds, number, seconds
 from .._errors import Error
+from .._native import Signals
 
 FailureKind: TypeAlias = Literal[
     "failed", "timed_out", "worker_lost", "throttled", "invalid", "aborted"
@@ -15,11 +16,16 @@ class Throttled(Exception):
     """Raise this when an upstream asks for a pause of `retry_after` seconds.
 
     The limits are paused, and the item then runs again without using up one of its attempts.
+    `retry_after` may be the text of a Retry-After header. None or unreadable text means 1 s.
     """
 
-    def __init__(self, retry_after: Seconds) -> None:
+    def __init__(self, retry_after: Seconds | str | None) -> None:
         super().__init__(retry_after)
-        if isinstance(retry_after, timedelta):
+        if retry_after is None or isinstance(retry_after, str):
+            # The native parser takes only valid UTF-8, and always finds a pause in a 429.
+            text = (retry_after or "").encode(errors="replace").decode()
+            retry_after = cast(float, Signals(429, [("retry-after", text)], b"").pause)
+        elif isinstance(retry_after, timedelta):
             retry_after = retry_after.total_seconds()
         # A Retry-After date that has just passed makes a negative time.
         self.retry_after = seconds(max(number(retry_after, "retry_after"), 0.0), "retry_after")

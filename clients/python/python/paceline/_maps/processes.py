@@ -19,7 +19,7 @@ from typing import Any
 
 from .local_job import LocalItem
 from .task import CURRENT_TASK, Task
-from .threads import Threads
+from .threads import Threads, refuse_coroutine
 
 # A child that is forked while another's pipes are being set up would keep those open.
 _starting = threading.Lock()
@@ -61,7 +61,11 @@ class Processes(Threads):
             child.join()
 
     def _call(self, item: LocalItem) -> object:
-        request = pickle.dumps((self._function, item.item, item.item_id, item.attempt))
+        try:
+            request = pickle.dumps((self._function, item.item, item.item_id, item.attempt))
+        except Exception:
+            _check_picklable(self._function)
+            raise
         child = self._idle.get()
         try:
             reply = child.call(request)
@@ -77,6 +81,16 @@ class Processes(Threads):
         if error is not None:
             raise error from ChildTraceback(stack)
         return value
+
+
+def _check_picklable(function: object) -> None:
+    try:
+        pickle.dumps(function)
+    except Exception as error:
+        raise pickle.PicklingError(
+            f"cannot send the function to another process ({error}): "
+            'use a module-level function, or executor="thread"'
+        ) from error
 
 
 class _Child:
@@ -178,7 +192,7 @@ def _answer(request: bytes) -> bytes:
     CURRENT_TASK.set(task)
     try:
         function, item, task.id, task.attempt = pickle.loads(request)
-        return pickle.dumps((function(item), None, "", task.adjustments))
+        return pickle.dumps((refuse_coroutine(function(item)), None, "", task.adjustments))
     except BaseException as error:
         stack = "\n" + traceback.format_exc()
         try:

@@ -3,6 +3,7 @@
 import contextvars
 import time
 from collections.abc import Callable
+from types import CoroutineType
 from typing import Any
 
 from .local_job import LocalItem
@@ -11,6 +12,14 @@ from .thread_pool import ThreadPool
 
 # A paused thread checks this often whether its map has been closed.
 _PAUSE_CHECK_SECONDS = 0.1
+
+
+def refuse_coroutine(value: object) -> object:
+    """Returns a call's value, unless it is a coroutine, whose work would never be done."""
+    if isinstance(value, CoroutineType):
+        value.close()
+        raise TypeError("the function returned a coroutine: use async_parallel_map to await it")
+    return value
 
 
 class Threads:
@@ -35,7 +44,7 @@ class Threads:
 
     def _call(self, item: LocalItem) -> object:
         CURRENT_TASK.set(item)
-        return self._function(item.item)
+        return refuse_coroutine(self._function(item.item))
 
     def _attempt(self, item: LocalItem) -> None:
         job = item.job
