@@ -1,6 +1,7 @@
 """The slots of `concurrent` limits, which results hold until they are released."""
 
 import asyncio
+import dataclasses
 import contextlib
 import gc
 import subprocess
@@ -144,7 +145,9 @@ def test_a_call_that_is_cancelled_after_its_grant_holds_no_slot(client, async_cl
         task = asyncio.create_task(hold())
         await asyncio.sleep(0)
         # This blocks the loop, so the grant is then cancelled at each step of its delivery.
-        eventually(lambda: not is_free(client, SLOT))
+        # This only reads, because a call that took the slot could get the other one refused.
+        read = dataclasses.replace(SLOT, tokens=0)
+        eventually(lambda: client.try_consume(read).buckets[0].remaining == 0)
         for _ in range(steps - 1):
             await asyncio.sleep(0)
         task.cancel()
