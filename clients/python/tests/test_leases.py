@@ -1,8 +1,8 @@
 """The slots of `concurrent` limits, which results hold until they are released."""
 
 import asyncio
-import dataclasses
 import contextlib
+import dataclasses
 import gc
 import subprocess
 import time
