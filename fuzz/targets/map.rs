@@ -1,21 +1,65 @@
 //! Fuzzes how `paceline map` reads its input and resumes. This file is compiled as a module of
 //! `cli::map`, so that it can use that module's private items.
 
-use std::{collections::BTreeSet, fs, io::Read, path::Path};
+use std::{collections::BTreeSet, fs, io::Read, path::Path, sync::Arc};
 
 use clap::{Args, Command, FromArgMatches};
 use serde_json::Value;
 
 use super::{
-    input::Input,
-    item_reader,
+    item_builder::ItemBuilder,
+    keys::Keys,
     output::{Output, OutputFlags},
 };
 use crate::{
+    cli::input::{Format, Input, InputFlags, OnNul, Place, Record, RecordReader},
     proto,
     text::{Line, LineReader},
     wire::json,
 };
+
+struct ShortReads<'a>(&'a [u8], usize);
+
+impl Read for ShortReads<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        (&mut self.0).take(self.1 as u64).read(buffer)
+    }
+}
+
+fn flags<T: Args + FromArgMatches>(words: &[&str]) -> T {
+    let command = T::augment_args(Command::new("map").no_binary_name(true));
+    T::from_arg_matches(&command.get_matches_from(words)).unwrap()
+}
+
+/// The first two bytes choose the read size and the format. The rest is the input.
+pub fn records(data: &[u8]) {
+    let [read_size, choice, bytes @ ..] = data else {
+        return;
+    };
+    let formats: [&[&str]; 4] = [&["--json"], &["--csv"], &["--csv", "--no-header"], &["-0"]];
+    let words = formats[usize::from(*choice) % formats.len()];
+    let format = flags::<InputFlags>(words).format(OnNul::Ignore);
+    let read = |read_size| {
+        let source = ShortReads(bytes, read_size);
+        let mut reader = RecordReader::new(source, format, None, Arc::new(|_| ()));
+        let records = std::iter::from_fn(|| reader.read().transpose());
+        records.collect::<Result<Vec<_>, _>>().ok()
+    };
+    let (whole, pieces) = (read(usize::MAX), read(usize::from(*read_size) + 1));
+    // A table's layout is detected from as many rows as have arrived.
+    if !matches!(format, Format::Csv(_)) {
+        assert_eq!(whole, pieces);
+    }
+    let keys = ["k/{1}={.a.b}".parse().unwrap()];
+    let keys = Keys::new(&keys, &[], None, true).unwrap();
+    let builder = ItemBuilder::new(format, Some("1".into()), keys);
+    for record in [whole, pieces].into_iter().flatten().flatten() {
+        if let (Ok(text), true) = (&record.text, format.has_fields()) {
+            serde_json::from_str::<serde::de::IgnoredAny>(text).unwrap();
+        }
+        assert_eq!(record.text.is_ok(), builder.build(record).is_ok());
+    }
+}
 
 /// The first two bytes choose the read size and the maximum line length. The rest is the input.
 pub fn input(data: &[u8]) {
@@ -40,12 +84,6 @@ pub fn input(data: &[u8]) {
 /// Reads `bytes` in pieces of `read_size` bytes. A bad line is `None`, and so is the whole result
 /// if the encoding is unsupported.
 fn lines(bytes: &[u8], read_size: usize, max_bytes: usize) -> Option<Vec<Option<String>>> {
-    struct ShortReads<'a>(&'a [u8], usize);
-    impl Read for ShortReads<'_> {
-        fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
-            (&mut self.0).take(self.1 as u64).read(buffer)
-        }
-    }
     let (mut reader, mut lines) = (
         LineReader::new(ShortReads(bytes, read_size), max_bytes),
         Vec::new(),
@@ -72,13 +110,15 @@ fn decoded(bytes: &[u8]) -> Option<String> {
 }
 
 fn check_item(text: &str) {
-    let (number, line) = (7, Ok(text));
-    let read = |is_jsonl| {
-        let text = line.clone();
-        item_reader::parse_item(Line { number, text }, is_jsonl)
+    let read = |format| {
+        let builder = ItemBuilder::new(format, None, Keys::new(&[], &[], None, false).unwrap());
+        builder.build(Record {
+            place: Place::Line(7),
+            text: Ok(text.into()),
+        })
     };
-    assert!(read(false).is_ok());
-    if let Err(message) = read(true) {
+    assert!(read(Format::Lines(OnNul::Ignore)).is_ok());
+    if let Err(message) = read(Format::Items) {
         return assert!(message.starts_with("line 7 is not an Item"));
     }
     let item: proto::Item = json::decode(text).unwrap();
@@ -108,7 +148,7 @@ pub fn resume(data: &[u8]) {
     fs::write(&path, old).unwrap();
     let old_record = fs::read(&record).ok();
 
-    let Some(Output { skipped, total, .. }) = open(input, &path, "--resume") else {
+    let Some(Output { skipped, .. }) = open(input, &path, "--resume") else {
         assert_eq!(
             fs::read(&path).unwrap(),
             *old,
@@ -116,12 +156,6 @@ pub fn resume(data: &[u8]) {
         );
         return assert_eq!(fs::read(&record).ok(), old_record);
     };
-    if let [_, earlier] = rest
-        && !old.is_empty()
-    {
-        assert_eq!(items(input), items(earlier), "the input has changed");
-    }
-    assert_eq!(total, Some(items(input).len() as u64));
     let new = fs::read_to_string(&path).unwrap();
     let kept: Vec<_> = new.lines().map(|row| ok_index(row).unwrap()).collect();
     let finished = items(old).into_iter().flatten();
@@ -133,7 +167,15 @@ pub fn resume(data: &[u8]) {
     );
     assert_eq!(skipped.count(), finished.len() as u64);
     for index in kept {
-        assert!(finished.contains(&index) && skipped.contains(index) && Some(index) < total);
+        assert!(finished.contains(&index) && skipped.contains(index));
+        let item = &items(input)[index as usize];
+        if let [_, earlier] = rest {
+            assert_eq!(
+                *item,
+                items(earlier)[index as usize],
+                "the item has changed"
+            );
+        }
     }
     open(input, &path, "--resume").expect("the output can be resumed again");
     assert_eq!(fs::read_to_string(&path).unwrap(), new);
@@ -142,14 +184,22 @@ pub fn resume(data: &[u8]) {
 fn open(input: &[u8], output: &Path, flag: &str) -> Option<Output> {
     let input_path = output.with_file_name("in");
     fs::write(&input_path, input).unwrap();
-    let words = ["map", "--output", output.to_str()?, flag];
-    let matches = OutputFlags::augment_args(Command::new("map")).get_matches_from(words);
-    let flags = OutputFlags::from_arg_matches(&matches).unwrap();
-    flags.open(&mut Input::open(Some(&input_path)).ok()?).ok()
+    let open_input = || Input::open(Some(&input_path), Format::Lines(OnNul::Ignore), None).ok();
+    let flags: OutputFlags = flags(&["--output", output.to_str()?, flag]);
+    let mut opened = flags.open(&mut open_input()?).ok()?;
+    // The job would now record its items.
+    let (recorder, mut index) = (opened.recorder.as_mut()?, 0);
+    _ = open_input()?.preview(|record| {
+        recorder.add(index, &record);
+        index += 1;
+        true
+    });
+    recorder.save().unwrap();
+    Some(opened)
 }
 
 fn items(bytes: &[u8]) -> Vec<Option<String>> {
-    let mut lines = lines(bytes, usize::MAX, usize::MAX).unwrap();
+    let mut lines = lines(bytes, usize::MAX, usize::MAX).unwrap_or_default();
     lines.retain(|line| !line.as_ref().is_some_and(|text| text.trim().is_empty()));
     lines
 }

@@ -19,6 +19,7 @@ pub fn target(name: &str) -> Option<fn(&[u8])> {
         "patterns" => |bytes| as_text(bytes, patterns::best),
         "state-file" => state_file::read,
         "map-input" => map::input,
+        "map-records" => map::records,
         "map-resume" => map::resume,
         "config" => |bytes| as_text(bytes, settings::config),
         "store-url" => |bytes| as_text(bytes, settings::store_url),

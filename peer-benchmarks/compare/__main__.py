@@ -6,7 +6,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
-from . import decisions, jobs, memory, providers, python_package, scale, windows
+from . import commands, decisions, jobs, memory, providers, python_package, scale, windows
 from .measurement import Measurement
 
 PARTS: dict[str, Callable[[], Iterator[Measurement]]] = {
@@ -16,6 +16,7 @@ PARTS: dict[str, Callable[[], Iterator[Measurement]]] = {
     "window-memory": windows.key_sizes,
     "providers": providers.measure,
     "jobs": jobs.measure,
+    "run": commands.measure,
     "scale": scale.measure,
     "line": scale.wait_queue,
     "redis": decisions.on_redis,
@@ -23,7 +24,7 @@ PARTS: dict[str, Callable[[], Iterator[Measurement]]] = {
 }
 # Decisions are quick to measure and the noisiest, so each round measures them three times.
 ROUND = ["deciding", "memory", "deciding", "jobs", "scale", "deciding", "line", "redis", "python"]
-ROUND += ["windows", "window-memory", "providers"]
+ROUND += ["windows", "window-memory", "providers", "run"]
 
 
 def number(value: float) -> str:

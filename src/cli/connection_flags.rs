@@ -12,14 +12,9 @@ use crate::client::{Client, ClientBuilder};
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct ConnectionFlags {
-    /// The server's address: HOST:PORT, or https://HOST:PORT for TLS
-    #[arg(
-        long,
-        env = "PACELINE_SERVER",
-        value_name = "ADDR",
-        default_value = "127.0.0.1:50051"
-    )]
-    pub server: String,
+    /// The server's address: HOST:PORT, or https://HOST:PORT for TLS [default: 127.0.0.1:50051]
+    #[arg(long, env = "PACELINE_SERVER", value_name = "ADDR")]
+    server: Option<String>,
     /// The bearer token. Prefer the environment variable, because other users can see flags
     #[arg(long, env = "PACELINE_TOKEN", hide_env_values = true)]
     token: Option<String>,
@@ -38,6 +33,17 @@ pub struct ConnectionFlags {
 }
 
 impl ConnectionFlags {
+    pub fn address(&self) -> &str {
+        self.server.as_deref().unwrap_or("127.0.0.1:50051")
+    }
+
+    /// Returns whether the user gave an address. An empty variable does not count.
+    pub fn names_a_server(&self) -> bool {
+        self.server
+            .as_ref()
+            .is_some_and(|server| !server.is_empty())
+    }
+
     /// Opens a new connection, and waits until the server responds. To use a generated gRPC client,
     /// build it on [`Client::channel`] and convert its statuses with [`Client::error`].
     pub async fn connect(&self) -> Result<Client, Failure> {
@@ -45,7 +51,7 @@ impl ConnectionFlags {
     }
 
     pub fn builder(&self) -> Result<ClientBuilder, Failure> {
-        let mut builder = Client::builder(&self.server);
+        let mut builder = Client::builder(self.address());
         if let Some(token) = &self.token {
             builder = builder.token(token);
         }

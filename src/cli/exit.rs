@@ -30,9 +30,9 @@ impl Failure {
     /// server's own message names only the API's fields.
     pub fn with_flag_hint(error: Error) -> Self {
         let hint = match error.reason() {
-            Some(Reason::NoLimit) => " (send one with --rate)",
+            Some(Reason::NoLimit) => " (send one with --rate, or with --limit KEY=SPEC)",
             Some(Reason::ExceedsCapacity) => {
-                " (--capacity sets it, or the count in --rate, unless the server's configuration does)"
+                " (--capacity sets it, or `burst` or a window's count in --rate or --limit, unless the server's configuration does)"
             }
             Some(Reason::LeaseRequired) => {
                 " (a slot is held while a command runs: use `paceline acquire KEY -- COMMAND`, with --max-wait 0 not to wait)"

@@ -8,15 +8,21 @@ mod completions;
 mod connection_flags;
 mod escape;
 mod exit;
+mod fields;
+mod files;
+mod input;
+mod key_flags;
 mod leased_command;
 mod limit_flags;
 mod logging;
 mod map;
+mod run;
 mod runtime;
 mod serve;
 mod stdio;
 mod stop_signals;
 mod table;
+mod template;
 mod try_acquire;
 mod worker;
 
@@ -25,7 +31,7 @@ use std::{env, ffi::OsString, process::ExitCode};
 use clap::{CommandFactory, Parser, Subcommand};
 #[cfg(fuzzing)]
 pub(crate) use map::fuzzing;
-use runtime::run_async;
+use runtime::{run_async, run_on_threads};
 
 #[derive(Parser)]
 #[command(version, about)]
@@ -36,6 +42,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a command for each line, row or JSON value of a file, at a limited rate
+    Run(Box<run::Args>),
     /// Run the server
     Serve(Box<serve::Args>),
     /// Validate a configuration file, and print its limits and clients
@@ -46,7 +54,7 @@ enum Command {
     Acquire(try_acquire::AcquireArgs),
     /// Serve a handler by running a command for each task
     Worker(worker::Args),
-    /// Run a handler on each line of a file, and write each result as a line of JSON
+    /// Run a handler on each line, row or JSON value of a file, and write each result as a line of JSON
     Map(Box<map::Args>),
     #[command(flatten)]
     Admin(admin::Command),
@@ -64,6 +72,7 @@ pub fn run() -> ExitCode {
 /// Runs the subcommand in these arguments, the first of which is the program's name.
 pub fn run_with(arguments: Vec<OsString>) -> ExitCode {
     match Cli::parse_from(arguments).command {
+        Command::Run(args) => run_on_threads(run::cores(), run::run(*args)),
         Command::Serve(args) => serve::run(*args),
         Command::Check(args) => check::run(args),
         Command::Try(args) => run_async(try_acquire::try_consume(args)),

@@ -7,8 +7,16 @@ use super::{exit::Failure, stdio::eprint_line};
 /// Runs a command on this thread, and prints its error if it fails. Connections run on a separate
 /// thread, so they stay alive while the command is blocked on writing its output.
 pub fn run_async(command: impl Future<Output = Result<(), Failure>>) -> ExitCode {
+    run_on_threads(1, command)
+}
+
+/// Works like [`run_async`], with this many threads for the command's tasks.
+pub fn run_on_threads(
+    threads: usize,
+    command: impl Future<Output = Result<(), Failure>>,
+) -> ExitCode {
     let runtime = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(1)
+        .worker_threads(threads)
         .enable_all()
         .build()
         .map_err(|error| Failure::usage(format!("cannot start: {error}")));

@@ -5,6 +5,7 @@ use std::{ffi::OsString, time::Duration};
 use super::{
     connection_flags::ConnectionFlags,
     exit::{Failure, REFUSED},
+    key_flags::{KeyFlag, KeyLimits, LimitFlag},
     leased_command,
     limit_flags::LimitFlags,
     stdio::{eprint_line, print_line},
@@ -36,6 +37,7 @@ pub struct TryArgs {
 Examples:
   paceline acquire api/search --rate 10 --quiet && ./search
   paceline acquire llm/tokens --tokens 800 --max-wait 30s --priority 1
+  paceline acquire llm/requests --rate 500/minute --key llm/tokens=800 --limit 'llm/tokens=90000/minute sliding'
   paceline acquire backups --rate '2 concurrent' -- ./backup /home
 
 Exits with 0 once the tokens are taken, 1 if they cannot be taken within --max-wait, 2 on bad usage
@@ -66,6 +68,13 @@ struct ClaimFlags {
     tokens: u64,
     #[command(flatten)]
     limit: LimitFlags,
+    /// Also take tokens (1 unless given) from this key, all or nothing. May be repeated
+    #[arg(long = "key", value_name = "KEY[=TOKENS]")]
+    keys: Vec<KeyFlag>,
+    /// The limit of one key, or of those that match a pattern with *, in place of --rate. May be
+    /// repeated
+    #[arg(long = "limit", value_name = "KEY=SPEC")]
+    limits: Vec<LimitFlag>,
     /// Go ahead of waiters with a lower priority
     #[arg(
         long,
@@ -86,8 +95,8 @@ pub async fn try_consume(
         connection,
     }: TryArgs,
 ) -> Result<(), Failure> {
-    let claim = flags.claim(&key)?;
-    let call = connection.connect().await?.try_consume(claim);
+    let claims = flags.claims(&key)?;
+    let call = connection.connect().await?.try_consume(claims);
     let decision = call
         .priority(flags.priority)
         .await
@@ -100,9 +109,9 @@ pub async fn try_consume(
 
 pub async fn acquire(args: AcquireArgs) -> Result<(), Failure> {
     let (key, command) = args.key_and_command()?;
-    let (flags, claim) = (&args.flags, args.flags.claim(key)?);
+    let (flags, claims) = (&args.flags, args.flags.claims(key)?);
     let client = args.connection.connect().await?;
-    let mut call = client.acquire(claim).priority(flags.priority);
+    let mut call = client.acquire(claims).priority(flags.priority);
     if let Some(max_wait) = args.max_wait {
         call = call.max_wait(max_wait);
     }
@@ -157,12 +166,15 @@ impl AcquireArgs {
 }
 
 impl ClaimFlags {
-    fn claim(&self, key: &str) -> Result<Claim, Failure> {
-        let claim = Claim::new(key).tokens(self.tokens);
-        Ok(match self.limit.limits()? {
-            Some(limits) => claim.limit_spec(limits),
-            None => claim,
-        })
+    /// Returns the claim on the positional key, followed by those of `--key`.
+    fn claims(&self, key: &str) -> Result<Vec<Claim>, Failure> {
+        let further = self.keys.iter().map(|flag| (&*flag.key, flag.tokens));
+        let all = [(key, Some(self.tokens))].into_iter().chain(further);
+        let keys = all.clone().map(|(key, _)| (key, None));
+        let limits = KeyLimits::new(&self.limits, self.limit.limits()?, keys)?;
+        Ok(all
+            .map(|(key, tokens)| limits.claim(key, key, tokens))
+            .collect())
     }
 
     fn print(&self, line: String) -> Result<(), Failure> {
@@ -181,17 +193,17 @@ fn format_refusal(retry_after: Duration) -> String {
 }
 
 fn format_balance(buckets: &[BucketState]) -> String {
+    let balance = |bucket: &BucketState| match bucket.limit {
+        Some(limit) => format!("{} of {} left", bucket.remaining.floor(), limit.capacity),
+        None => "unlimited".into(),
+    };
     match buckets {
-        [
-            BucketState {
-                remaining,
-                limit: Some(limit),
-                ..
-            },
-        ] => {
-            format!("{} of {} left", remaining.floor(), limit.capacity)
+        [] => "unlimited".into(),
+        [only] => balance(only),
+        several => {
+            let named = |bucket: &BucketState| format!("{:?} {}", bucket.key, balance(bucket));
+            Vec::from_iter(several.iter().map(named)).join(", ")
         }
-        _ => "unlimited".into(),
     }
 }
 

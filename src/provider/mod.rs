@@ -67,7 +67,10 @@ impl Signals {
     }
 }
 
-/// Returns the wait that one header asks for, if it is `Retry-After` or `Retry-After-Ms`.
-pub(crate) fn retry_after(name: &str, value: &str, now: SystemTime) -> Option<Duration> {
-    wait::from_headers(&Headers::new([(name, value)], now))
+/// Returns the wait that `Retry-After-Ms` or `Retry-After` asks for, measured against any `Date`.
+pub(crate) fn retry_after<'a>(
+    headers: impl IntoIterator<Item = (&'a str, &'a str)>,
+    now: SystemTime,
+) -> Option<Duration> {
+    wait::from_headers(&Headers::new(headers, now))
 }

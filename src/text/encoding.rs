@@ -1,71 +1,62 @@
-//! Detects a text's encoding from its first bytes, and converts the text to UTF-8.
+//! Detects a text's encoding from its first bytes.
 
-use std::fmt;
+use encoding_rs::{Encoding, UTF_8};
 
-/// The byte that replaces invalid UTF-16. It is never valid in UTF-8, so its line is then reported
-/// as malformed.
-const MALFORMED: u8 = 0xFF;
+use super::error::TextError;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Encoding {
-    Utf8,
-    Utf16Le,
-    Utf16Be,
+/// The first bytes of files that people mistake for text, and what to do with each.
+const NOT_TEXT: [(&[u8], &str); 3] = [
+    (
+        b"PK\x03\x04",
+        "a zip archive, such as an .xlsx workbook: save it as CSV, or unpack it",
+    ),
+    (b"\xD0\xCF\x11\xE0", "an .xls workbook: save it as CSV"),
+    (b"\x1F\x8B", "a gzip file: pipe it through gunzip"),
+];
+
+/// How to read a text that has no byte-order mark.
+#[derive(Debug, Clone, Copy)]
+pub enum Unmarked {
+    /// As UTF-8, unless its zero bytes suggest UTF-16 or UTF-32.
+    Detect,
+    /// In this encoding, whatever it looks like.
+    #[cfg_attr(
+        not(feature = "cli"),
+        expect(dead_code, reason = "only the CLI names encodings")
+    )]
+    Is(&'static Encoding),
 }
 
-impl fmt::Display for Encoding {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Utf8 => "UTF-8",
-            Self::Utf16Le => "UTF-16LE",
-            Self::Utf16Be => "UTF-16BE",
-        })
+/// Returns the encoding and the length of the byte-order mark, or `None` if more bytes are needed.
+/// Two bytes are usually enough, so a short line from a pipe is not delayed.
+pub(super) fn detect(
+    start: &[u8],
+    unmarked: Unmarked,
+    at_eof: bool,
+) -> Result<Option<(&'static Encoding, usize)>, TextError> {
+    if let Some((_, kind)) = NOT_TEXT.iter().find(|(magic, _)| start.starts_with(magic)) {
+        return Err(TextError::NotText(kind));
     }
-}
-
-impl Encoding {
-    /// Returns `None` if more bytes are needed. Two bytes are usually enough for UTF-8, so a short
-    /// line from a pipe is not delayed. The error is the name of an unsupported encoding.
-    pub(super) fn detect(start: &[u8], at_eof: bool) -> Result<Option<Self>, &'static str> {
-        Ok(Some(match start {
-            [0xFF, 0xFE, 0, 0, ..]
-            | [0, 0, 0xFE, 0xFF, ..]
-            | [1..=0xFF, 0, 0, 0, ..]
-            | [0, 0, 0, 1..=0xFF, ..] => return Err("UTF-32"),
-            [1..0xFE, 1..0xFE, ..] => Self::Utf8,
-            _ if start.len() < 4 && !at_eof => return Ok(None),
-            [0xFF, 0xFE, ..] => Self::Utf16Le,
-            [0xFE, 0xFF, ..] => Self::Utf16Be,
-            [_, 0, _, 0, ..] | [0, _, 0, _, ..] => {
-                return Err("UTF-16 with no byte-order mark");
-            }
-            _ => Self::Utf8,
-        }))
+    let may_be_binary = NOT_TEXT.iter().any(|(magic, _)| magic.starts_with(start));
+    let is_plain = match unmarked {
+        Unmarked::Detect => matches!(start, [1..0xEF, 1..=0xFF, ..]),
+        Unmarked::Is(_) => matches!(start, [1..0xEF, ..]),
+    };
+    if start.len() < 4 && !at_eof && (may_be_binary || !is_plain) {
+        return Ok(None);
     }
-
-    /// Converts `raw` and appends it to `utf8`. An incomplete UTF-16 character at the end stays in
-    /// `raw` until more bytes arrive.
-    pub(super) fn transcode(self, raw: &mut Vec<u8>, at_eof: bool, utf8: &mut Vec<u8>) {
-        let unit = match self {
-            Self::Utf8 => return utf8.append(raw),
-            Self::Utf16Le => u16::from_le_bytes,
-            Self::Utf16Be => u16::from_be_bytes,
-        };
-        let (mut pairs, _) = raw.as_chunks::<2>();
-        if let [before @ .., last] = pairs
-            && (0xD800..0xDC00).contains(&unit(*last))
-        {
-            pairs = before;
+    if let [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] = start {
+        return Err(TextError::Unsupported("UTF-32"));
+    }
+    match (Encoding::for_bom(start), unmarked, start) {
+        (Some(marked), ..) => Ok(Some(marked)),
+        (None, Unmarked::Is(encoding), _) => Ok(Some((encoding, 0))),
+        (.., [1..=0xFF, 0, 0, 0, ..] | [0, 0, 0, 1..=0xFF, ..]) => {
+            Err(TextError::Unsupported("UTF-32"))
         }
-        for decoded in char::decode_utf16(pairs.iter().copied().map(unit)) {
-            match decoded {
-                Ok(character) => utf8.extend(character.encode_utf8(&mut [0; 4]).bytes()),
-                Err(_) => utf8.push(MALFORMED),
-            }
+        (.., [_, 0, _, 0, ..] | [0, _, 0, _, ..]) => {
+            Err(TextError::Unsupported("UTF-16 with no byte-order mark"))
         }
-        raw.drain(..pairs.len() * 2);
-        if at_eof && !raw.is_empty() {
-            utf8.push(MALFORMED);
-        }
+        _ => Ok(Some((UTF_8, 0))),
     }
 }

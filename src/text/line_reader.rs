@@ -1,14 +1,17 @@
-//! Reads lines from a file or a pipe in bounded memory, and yields each as soon as it is complete.
+//! Splits a text into lines in bounded memory, and yields each as soon as it is complete.
 
 use std::{
     io::{self, Read},
     mem,
 };
 
-use super::{encoding::Encoding, error::TextError};
+use super::{
+    decoder::{Chunk, Decoder},
+    encoding::Unmarked,
+    error::TextError,
+};
 
-const BLOCK_BYTES: usize = 64 * 1024;
-const BOM: &[u8] = "\u{FEFF}".as_bytes();
+pub const BOM: &[u8] = "\u{FEFF}".as_bytes();
 
 pub struct Line<'a> {
     /// The line number, starting at 1.
@@ -17,12 +20,44 @@ pub struct Line<'a> {
     pub text: Result<&'a str, TextError>,
 }
 
+/// Reads the lines of a file or a pipe.
 pub struct LineReader<R> {
-    source: R,
-    block: Box<[u8]>,
-    encoding: Option<Encoding>,
-    /// Bytes that have been read but not yet decoded.
-    raw: Vec<u8>,
+    decoder: Decoder<R>,
+    splitter: LineSplitter,
+}
+
+impl<R: Read> LineReader<R> {
+    /// A line that is longer than `max_bytes` in UTF-8 is reported as [`TextError::TooLong`].
+    pub fn new(source: R, max_bytes: usize) -> Self {
+        Self {
+            decoder: Decoder::new(source, Unmarked::Detect),
+            splitter: LineSplitter::new(max_bytes),
+        }
+    }
+
+    /// Reads what the source has ready, and calls `on_line` for each line that is now complete.
+    /// Returns false at the end of the input.
+    pub fn read(
+        &mut self,
+        mut on_line: impl FnMut(Line<'_>) -> io::Result<()>,
+    ) -> io::Result<bool> {
+        let (chunk, mut outcome) = (self.decoder.read()?, Ok(()));
+        self.splitter.push(chunk, |line| {
+            if outcome.is_ok() {
+                outcome = on_line(line);
+            }
+        });
+        outcome.map(|()| !chunk.is_last)
+    }
+
+    #[cfg(test)]
+    pub(super) fn buffered_bytes(&self) -> usize {
+        self.splitter.partial.capacity()
+    }
+}
+
+/// Finds the lines in a text that arrives in chunks.
+pub struct LineSplitter {
     /// The incomplete current line, truncated a few bytes after `max_bytes`.
     partial: Vec<u8>,
     max_bytes: usize,
@@ -30,14 +65,9 @@ pub struct LineReader<R> {
     is_after_cr: bool,
 }
 
-impl<R: Read> LineReader<R> {
-    /// A line that is longer than `max_bytes` in UTF-8 is reported as [`TextError::TooLong`].
-    pub fn new(source: R, max_bytes: usize) -> Self {
+impl LineSplitter {
+    pub fn new(max_bytes: usize) -> Self {
         Self {
-            source,
-            block: vec![0; BLOCK_BYTES].into(),
-            encoding: None,
-            raw: Vec::new(),
             partial: Vec::new(),
             max_bytes,
             lines: 0,
@@ -45,42 +75,27 @@ impl<R: Read> LineReader<R> {
         }
     }
 
-    /// Reads from the source once, and calls `on_line` for each line that is now complete. Returns
-    /// false at the end of the input.
-    pub fn read(
-        &mut self,
-        mut on_line: impl FnMut(Line<'_>) -> io::Result<()>,
-    ) -> io::Result<bool> {
-        let count = match self.source.read(&mut self.block) {
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(true),
-            count => count?,
-        };
-        let at_eof = count == 0;
-        self.raw.extend_from_slice(&self.block[..count]);
-        if self.encoding.is_none() {
-            self.encoding = Encoding::detect(&self.raw, at_eof).map_err(TextError::Unsupported)?;
-        }
-        let Some(encoding) = self.encoding else {
-            return Ok(true);
-        };
-        let mut utf8 = Vec::new();
-        encoding.transcode(&mut self.raw, at_eof, &mut utf8);
+    /// Returns the number of the line that the next byte belongs to.
+    pub fn current_line(&self) -> u64 {
+        self.lines + 1
+    }
 
-        for piece in utf8.split_inclusive(|byte| matches!(byte, b'\n' | b'\r')) {
+    /// Calls `on_line` for each line that `chunk` completes.
+    pub fn push(&mut self, chunk: Chunk<'_>, mut on_line: impl FnMut(Line<'_>)) {
+        for piece in (chunk.utf8).split_inclusive(|byte| matches!(byte, b'\n' | b'\r')) {
             let was_after_cr = mem::replace(&mut self.is_after_cr, piece.ends_with(b"\r"));
             match piece {
                 b"\n" if was_after_cr => {}
                 [text @ .., b'\n' | b'\r'] => {
                     self.append(text);
-                    self.end_line(encoding, &mut on_line)?;
+                    self.end_line(chunk.encoding, &mut on_line);
                 }
                 text => self.append(text),
             }
         }
-        if at_eof && !self.partial.is_empty() {
-            self.end_line(encoding, &mut on_line)?;
+        if chunk.is_last && !self.partial.is_empty() {
+            self.end_line(chunk.encoding, on_line);
         }
-        Ok(!at_eof)
     }
 
     fn append(&mut self, text: &[u8]) {
@@ -89,27 +104,18 @@ impl<R: Read> LineReader<R> {
             .extend_from_slice(&text[..text.len().min(room)]);
     }
 
-    fn end_line(
-        &mut self,
-        encoding: Encoding,
-        on_line: impl FnOnce(Line<'_>) -> io::Result<()>,
-    ) -> io::Result<()> {
-        self.lines += 1;
-        let (line, max_bytes) = (self.lines, self.max_bytes);
-        // Any line may start with a byte-order mark, because files may have been joined with `cat`.
-        let bytes = self.partial.strip_prefix(BOM).unwrap_or(&self.partial);
+    fn end_line(&mut self, encoding: &'static str, on_line: impl FnOnce(Line<'_>)) {
+        let (line, max_bytes) = (self.current_line(), self.max_bytes);
+        // Files may have been joined with `cat`, so later lines can have a byte-order mark too.
+        let unmarked = self.partial.strip_prefix(BOM).filter(|_| line > 1);
+        let bytes = unmarked.unwrap_or(&self.partial);
         let text = if bytes.len() > max_bytes {
             Err(TextError::TooLong { line, max_bytes })
         } else {
             str::from_utf8(bytes).map_err(|_| TextError::Malformed { line, encoding })
         };
-        let result = on_line(Line { number: line, text });
+        on_line(Line { number: line, text });
         self.partial.clear();
-        result
-    }
-
-    #[cfg(test)]
-    pub(super) fn buffered_bytes(&self) -> usize {
-        self.raw.capacity() + self.partial.capacity()
+        self.lines = line;
     }
 }

@@ -1,6 +1,7 @@
-//! Reads text files: UTF-8 with or without a byte-order mark, or UTF-16 with one. Lines may end
-//! with LF, CRLF or CR.
+//! Reads text files: UTF-8 with or without a byte-order mark, UTF-16 with one, or an encoding that
+//! the user names. Lines may end with LF, CRLF or CR.
 
+mod decoder;
 mod encoding;
 mod error;
 mod line_reader;
@@ -9,9 +10,14 @@ mod tests;
 
 use std::io;
 
-#[cfg(feature = "cli")]
-pub use error::TextError;
 pub use line_reader::{Line, LineReader};
+#[cfg(feature = "cli")]
+pub use {
+    decoder::{Chunk, Decoder},
+    encoding::Unmarked,
+    error::TextError,
+    line_reader::{BOM, LineSplitter},
+};
 
 /// Decodes a whole file, and ends every line with `\n`. An error names the first bad line.
 pub fn decode(bytes: &[u8]) -> io::Result<String> {

@@ -1,73 +1,74 @@
-//! Turns input lines into items on a separate thread, which reads only slightly ahead of the job.
+//! Turns the input into items on a separate thread, which reads only slightly ahead of the job.
 
-use std::{io, sync::Arc, thread};
+use std::{
+    io::{self, Read},
+    sync::Arc,
+    thread,
+};
 
 use futures_util::{Stream, StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::{
-    input::{Input, read_error},
-    resume_file::PipeRecorder,
-    skipped::Skipped,
-};
+use super::{item_builder::ItemBuilder, resume::Recorder, skipped::Skipped};
 use crate::{
-    cli::exit::Failure,
-    client::{Item, Text},
-    text::{Line, TextError},
-    wire::{json, sizes::MAX_PAYLOAD_BYTES},
+    cli::{
+        exit::Failure,
+        input::{Input, Record, RecordReader, Warn, read_error},
+    },
+    client::Item,
 };
+
+/// A batch ends at this size. One read can yield far more, as each row of CSV repeats the header.
+const BATCH_BYTES: usize = 256 * 1024;
 
 /// The errors found while reading the input.
 #[derive(Default)]
 pub struct InputErrors {
     /// The error that stopped reading before the end of the input.
     pub fatal: Option<Failure>,
-    /// The error for the first malformed line. Such a line fails only its own item.
-    pub bad_line: Option<String>,
+    /// The error for the first malformed record. Such a record fails only its own item.
+    pub bad_record: Option<String>,
 }
 
 pub struct ItemReader {
-    pub input: Input,
-    pub is_jsonl: bool,
+    pub builder: ItemBuilder,
     pub skipped: Arc<Skipped>,
-    pub recorder: Option<PipeRecorder>,
+    pub recorder: Option<Recorder>,
     pub errors: Arc<Mutex<InputErrors>>,
 }
 
 impl ItemReader {
-    pub fn start(self) -> impl Stream<Item = Item> {
+    pub fn start(mut self, input: Input, warn: Warn) -> impl Stream<Item = Item> {
         let (batches, receiver) = mpsc::channel(1);
         // The thread is never joined, because a read of stdin cannot be interrupted.
         thread::spawn(move || {
-            let (name, errors) = (self.input.name.clone(), self.errors.clone());
-            if let Err(error) = self.read(&batches) {
-                errors.lock().fatal = Some(read_error(&name, error));
+            let name = input.name.clone();
+            if let Err(error) = self.read(input.into_records(warn), &batches) {
+                self.errors.lock().fatal = Some(read_error(&name, error));
             }
         });
         ReceiverStream::new(receiver).flat_map(stream::iter)
     }
 
-    fn read(mut self, batches: &mpsc::Sender<Vec<Item>>) -> io::Result<()> {
-        let (mut lines, mut index, mut has_more) = (self.input.into_lines(), 0, true);
-        while has_more {
-            let mut batch = Vec::new();
-            has_more = lines.read(|line| {
-                if let Some(recorder) = &mut self.recorder {
-                    recorder.add(&line);
-                }
-                if !self.skipped.contains(index) {
-                    batch.push(parse_item(line, self.is_jsonl).unwrap_or_else(|message| {
-                        self.errors
-                            .lock()
-                            .bad_line
-                            .get_or_insert_with(|| message.clone());
-                        Item::invalid(message)
-                    }));
-                }
+    fn read(
+        &mut self,
+        mut records: RecordReader<impl Read>,
+        batches: &mpsc::Sender<Vec<Item>>,
+    ) -> io::Result<()> {
+        let mut index = 0;
+        while let Some(first) = records.read()? {
+            let (mut batch, mut bytes, mut next) = (Vec::new(), 0, Ok(Some(first)));
+            while let Ok(Some(record)) = next {
+                bytes += record.text.as_ref().map_or(0, String::len);
+                batch.extend(self.item(index, record));
                 index += 1;
-            })?;
+                next = match bytes < BATCH_BYTES {
+                    true => records.read_buffered(),
+                    false => Ok(None),
+                };
+            }
             // The resume file is saved before the items are sent, so that it covers every result
             // in the output.
             if let Some(recorder) = &mut self.recorder {
@@ -76,34 +77,22 @@ impl ItemReader {
             if !batch.is_empty() && batches.blocking_send(batch).is_err() {
                 break;
             }
+            next?;
         }
         Ok(())
     }
-}
 
-/// Returns an error for a malformed line. A line that is only too long becomes an item that fails,
-/// and does not count as bad input in the exit code.
-pub fn parse_item(line: Line<'_>, is_jsonl: bool) -> Result<Item, String> {
-    let too_long = |max_bytes| {
-        let line = line.number;
-        Ok(Item::invalid(
-            TextError::TooLong { line, max_bytes }.to_string(),
-        ))
-    };
-    match line.text {
-        Ok(text) if is_jsonl => json::decode(text).map(Item::from_message).map_err(|error| {
-            let reason = error
-                .to_string()
-                .replace(" at line 1 column ", " at column ");
-            let sample = r#"{"id": "a", "payload": {"text": "hello"}}"#;
-            format!(
-                "line {} is not an Item ({reason}): write one like {sample}, or leave out --jsonl",
-                line.number
-            )
-        }),
-        Ok(text) if text.len() <= MAX_PAYLOAD_BYTES => Ok(Item::new(Text(text.into()))),
-        Err(TextError::TooLong { max_bytes, .. }) if is_jsonl => too_long(max_bytes),
-        Ok(_) | Err(TextError::TooLong { .. }) => too_long(MAX_PAYLOAD_BYTES),
-        Err(error) => Err(error.to_string()),
+    /// Returns `None` if an earlier run finished the item.
+    fn item(&mut self, index: u64, record: Record) -> Option<Item> {
+        if let Some(recorder) = &mut self.recorder {
+            recorder.add(index, &record);
+        }
+        if self.skipped.contains(index) {
+            return None;
+        }
+        Some(self.builder.build(record).unwrap_or_else(|message| {
+            (self.errors.lock().bad_record).get_or_insert_with(|| message.clone());
+            Item::invalid(message)
+        }))
     }
 }

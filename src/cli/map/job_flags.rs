@@ -1,11 +1,16 @@
-//! The flags of `paceline map` that configure the job.
+//! The flags of `map` and `run` that configure the job.
 
 use std::{num::NonZeroU32, time::Duration};
 
+use clap::builder::NonEmptyStringValueParser;
+
 use crate::{
     bucket::parse_duration,
-    cli::limit_flags::LimitFlags,
-    client::{Claim, Job, LimitSpec, Payload, Retry},
+    cli::{
+        key_flags::{KeyFlag, LimitFlag},
+        limit_flags::LimitFlags,
+    },
+    client::{Job, LimitSpec, Payload, Retry},
 };
 
 #[derive(clap::Args)]
@@ -16,16 +21,28 @@ pub struct JobFlags {
     concurrency: Option<u32>,
     #[command(flatten)]
     pub limit: LimitFlags,
-    /// Take tokens (1 unless given) from this shared bucket for every attempt. May be repeated
-    #[arg(long, value_name = "KEY[=TOKENS]", value_parser = parse_claim)]
-    key: Vec<Claim>,
+    /// Take tokens (1 unless given) from this shared key for every attempt. May be repeated. With
+    /// --csv or --json, fields can give the key and the tokens: 'host/{.host}', 'llm/tokens={.cost}'
+    #[arg(long = "key", value_name = "KEY[=TOKENS]")]
+    pub keys: Vec<KeyFlag>,
+    /// The limit of one --key, or of those that match a pattern with *, in place of --rate. May be
+    /// repeated
+    #[arg(long = "limit", value_name = "KEY=SPEC")]
+    pub limits: Vec<LimitFlag>,
     /// The maximum number of attempts per item, including the first [default: 1, or 3 with
-    /// --backoff]
+    /// --backoff or --retry-on]
     #[arg(long, value_name = "N")]
     attempts: Option<NonZeroU32>,
     /// The delay before the first retry. It doubles for each further retry [default: 1s]
     #[arg(long, value_name = "D", value_parser = parse_duration)]
     backoff: Option<Duration>,
+    /// Retry only errors of these types, such as exit:7,timeout [default: all]
+    #[arg(long, value_name = "TYPES", value_delimiter = ',')]
+    #[arg(value_parser = NonEmptyStringValueParser::new())]
+    retry_on: Vec<String>,
+    /// How many times an item runs again after a throttle [default: 10]
+    #[arg(long, value_name = "N")]
+    max_throttles: Option<u32>,
     /// The time limit for one attempt
     #[arg(long, value_name = "D", value_parser = parse_duration)]
     task_timeout: Option<Duration>,
@@ -52,19 +69,19 @@ pub struct JobFlags {
     reconnect_for: Option<Duration>,
     /// A label for logs and the status page
     #[arg(long)]
-    name: Option<String>,
+    pub name: Option<String>,
 }
 
 impl JobFlags {
     /// `limits` are those of `self.limit`, which the caller checks before it touches any file.
+    /// The keys are left to the caller too, as some depend on the items.
     pub fn apply(self, mut job: Job<Payload>, limits: Option<LimitSpec>) -> Job<Payload> {
-        for claim in self.key {
-            job = job.claim(set(claim, limits.clone(), Claim::limit_spec));
-        }
-        if self.attempts.is_some() || self.backoff.is_some() {
+        if self.attempts.is_some() || self.backoff.is_some() || !self.retry_on.is_empty() {
             let retry = self.attempts.map(u32::from).map(Retry::attempts);
-            job = job.retry(set(retry.unwrap_or_default(), self.backoff, Retry::backoff));
+            let retry = set(retry.unwrap_or_default(), self.backoff, Retry::backoff);
+            job = job.retry(retry.on(error_types(self.retry_on)));
         }
+        job = set(job, self.max_throttles, Job::max_throttles);
         job = set(job, limits, Job::rate_spec);
         job = set(job, self.concurrency, Job::concurrency);
         job = set(job, self.task_timeout, Job::task_timeout);
@@ -85,35 +102,11 @@ fn set<B, T>(builder: B, value: Option<T>, setter: fn(B, T) -> B) -> B {
     }
 }
 
-/// Parses `KEY[=TOKENS]`. A key may contain `=`, so only a number after the last `=` is read as
-/// the number of tokens.
-fn parse_claim(text: &str) -> Result<Claim, &'static str> {
-    let is_number = |tokens: &str| {
-        tokens
-            .chars()
-            .all(|c| c.is_ascii_digit() || "_.-".contains(c))
-    };
-    match text.rsplit_once('=') {
-        Some((key, tokens)) if is_number(tokens) => {
-            let tokens = tokens.replace('_', "").parse();
-            let hint = "put a whole number of tokens after the last =, or end the key with =1";
-            Ok(Claim::new(key).tokens(tokens.map_err(|_| hint)?))
-        }
-        _ => Ok(Claim::new(text)),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_key_may_have_an_equals_sign() {
-        assert_eq!(parse_claim("a=1_000"), Ok(Claim::new("a").tokens(1000)));
-        assert_eq!(parse_claim("user=ann"), Ok(Claim::new("user=ann")));
-        assert_eq!(parse_claim("user=7=1"), Ok(Claim::new("user=7").tokens(1)));
-        for text in ["a=", "a=-1", "a=0.5"] {
-            assert!(parse_claim(text).is_err(), "{text}");
-        }
-    }
+/// A command's errors have types such as `exit:7`, which users also write as the bare code.
+fn error_types(typed: Vec<String>) -> impl Iterator<Item = String> {
+    typed.into_iter().flat_map(|name| {
+        let name = name.trim();
+        let exit = name.parse::<u8>().map(|code| format!("exit:{code}"));
+        exit.ok().into_iter().chain([name.into()])
+    })
 }

@@ -8,20 +8,23 @@ use std::{
 };
 
 use super::{
-    compaction::CompactedOutput,
-    files::{as_file, is_same_file, with_suffix},
-    input::Input,
-    resume_file::{InputRecord, PipeRecorder},
+    resume::{CompactedOutput, NewFile, Recorder, Stored, compare, unwritable},
     skipped::Skipped,
 };
-use crate::cli::{exit::Failure, stdio::eprint_line};
+use crate::cli::{
+    exit::Failure,
+    files::{as_file, is_same_file, with_suffix},
+    input::Input,
+    stdio::eprint_line,
+};
 
 #[derive(clap::Args)]
+#[command(next_help_heading = "Output")]
 pub struct OutputFlags {
     /// Write the results to FILE instead of stdout. FILE.resume records which input they belong to
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
-    /// Skip the items that the output file shows as ok, and run the rest
+    /// Keep the results that are ok, and run the other items, corrected and appended ones included
     #[arg(long, requires = "output")]
     resume: bool,
     /// Discard the output file's existing contents
@@ -32,9 +35,7 @@ pub struct OutputFlags {
 pub struct Output {
     pub sink: Box<dyn Write>,
     pub skipped: Skipped,
-    pub recorder: Option<PipeRecorder>,
-    /// The number of items in the input, if it was counted while opening the output.
-    pub total: Option<u64>,
+    pub recorder: Option<Recorder>,
 }
 
 impl Output {
@@ -43,7 +44,6 @@ impl Output {
             sink: Box::new(sink),
             skipped: Skipped::default(),
             recorder: None,
-            total: None,
         }
     }
 }
@@ -112,43 +112,38 @@ impl OutputFlags {
         }
 
         let real_path = path.canonicalize().map_err(write_error)?;
-        let record_path = with_suffix(&real_path, ".resume");
-        let is_resuming = has_results && self.resume;
-        let previous = if is_resuming {
-            InputRecord::load(&record_path)?
-        } else {
-            None
-        };
-        let changed = "has the results of another input: the input has changed, so restore it, or start again with --overwrite";
-        let Some(record) = InputRecord::scan_input(input, previous.as_ref())? else {
-            return refuse(changed);
-        };
+        let resume_path = with_suffix(&real_path, ".resume");
+        let unwritable = |error| unwritable(&resume_path, error);
+        let mut resume_file = NewFile::create(&resume_path).map_err(unwritable)?;
         let mut skipped = Skipped::default();
-        if is_resuming {
+        if has_results && self.resume {
+            let stored = Stored::load(&resume_path)?;
+            let is_unchecked = matches!(stored, Stored::Nothing);
             let compacted = CompactedOutput::create(&real_path)
                 .map_err(|error| Failure::usage(format!("cannot resume {path:?}: {error}")))?;
-            if record.complete && compacted.skipped.end() > record.items {
-                return refuse(changed);
-            }
-            if previous.is_none() {
+            compare(
+                input,
+                &compacted.skipped,
+                stored,
+                &mut resume_file,
+                &resume_path,
+            )?;
+            if is_unchecked {
                 eprint_line(format_args!(
-                    "warning: there is no {record_path:?}, so the input is assumed to be unchanged"
+                    "warning: there is no {resume_path:?}, so the input is assumed to be unchanged"
                 ));
             }
             (file, skipped) = compacted.replace(&real_path).map_err(write_error)?;
-        } else {
+        } else if has_results {
+            // An input that is refused from its start must not cost the earlier results.
+            input.preview(|_| false)?;
             file.set_len(0).map_err(write_error)?;
         }
-        let recorder = record.store(&record_path).map_err(|error| {
-            Failure::usage(format!(
-                "cannot write {record_path:?} ({error}): pass --output a file in a writable folder"
-            ))
-        })?;
+        let recorder = resume_file.replace(&resume_path, input.format);
         Ok(Output {
             sink: Box::new(file),
             skipped,
-            recorder,
-            total: record.complete.then_some(record.items),
+            recorder: Some(recorder.map_err(unwritable)?),
         })
     }
 }

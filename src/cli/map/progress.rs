@@ -8,7 +8,10 @@ use indicatif::{
 use tokio::time::Instant;
 
 use super::terminal_line::TerminalLine;
-use crate::client::{Progress, Wait};
+use crate::{
+    cli::stdio::eprint_line,
+    client::{Progress, Wait},
+};
 
 const WITH_TOTAL: &str = "{bar:12} {human_pos}/{human_len}  {rate}  {left} left  {msg}";
 const WITHOUT_TOTAL: &str = "{spinner} {human_pos}  {rate}  {msg}";
@@ -64,6 +67,10 @@ impl Bar {
     /// Hides the bar while `write` prints to the terminal.
     pub fn suspend<T>(&self, write: impl FnOnce() -> T) -> T {
         self.0.suspend(write)
+    }
+
+    pub fn warn(&self, message: &str) {
+        self.suspend(|| eprint_line(format_args!("warning: {message}")));
     }
 
     pub fn clear(&self) {

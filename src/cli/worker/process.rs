@@ -2,7 +2,6 @@
 //! kept in memory.
 
 use std::{
-    ffi::OsString,
     future::pending,
     io,
     path::{Path, PathBuf},
@@ -15,9 +14,12 @@ use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWriteExt},
     process::{Child, Command},
 };
-use tokio_util::task::TaskTracker;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{exit_status, placeholders};
+use super::{
+    arguments::{AS_TYPED, Arguments},
+    exit_status,
+};
 use crate::{
     cli::exit::Failure,
     client::{Payload, Task, TaskError},
@@ -32,24 +34,28 @@ const STDERR_CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Program {
     path: PathBuf,
-    arguments: Vec<OsString>,
+    arguments: Arguments,
+    /// The exit codes that are never retried.
+    permanent: Vec<u8>,
     runs: TaskTracker,
+    terminating: CancellationToken,
 }
 
 impl Program {
     /// Checks that the program is executable, so that a typo fails at startup instead of failing
     /// every item of a job.
-    pub fn find(mut command: Vec<OsString>) -> Result<Self, Failure> {
-        let path = PathBuf::from(command.remove(0));
-        if !can_run(&path) {
+    pub fn find(path: &Path, arguments: Arguments, permanent: Vec<u8>) -> Result<Self, Failure> {
+        if !can_run(path) {
             return Err(Failure::usage(format!(
                 "cannot run {path:?}: name an executable file or a program on PATH, and pass each argument separately"
             )));
         }
         Ok(Self {
-            path,
-            arguments: command,
+            path: path.into(),
+            arguments,
+            permanent,
             runs: TaskTracker::new(),
+            terminating: CancellationToken::new(),
         })
     }
 
@@ -59,6 +65,11 @@ impl Program {
             .unwrap_or_default()
             .display()
             .to_string()
+    }
+
+    /// Stops every run as a cancellation of its task would, and starts no more.
+    pub fn terminate_runs(&self) {
+        self.terminating.cancel();
     }
 
     /// Waits until every run has ended or been killed.
@@ -71,6 +82,9 @@ impl Program {
     /// group, and dropping the future sends SIGKILL.
     pub async fn run(self: Arc<Self>, payload: Payload, task: Task) -> Result<Payload, TaskError> {
         let _running = self.runs.token();
+        if self.terminating.is_cancelled() {
+            return Err(TaskError::new("Cancelled", "the worker is stopping"));
+        }
         let input = match payload {
             Payload::Empty => Vec::new(),
             Payload::Text(text) => text.into_bytes(),
@@ -88,7 +102,7 @@ impl Program {
             _ = stdin.write_all(&input).await;
         };
         let forward_cancel = async {
-            task.cancelled().await;
+            self.terminating.run_until_cancelled(task.cancelled()).await;
             group.stop(Stop::Terminate);
         };
         let mut tail = Vec::with_capacity(4 * STDERR_TAIL_BYTES);
@@ -110,7 +124,7 @@ impl Program {
             finished = finish => finished?,
             never = background => never,
         };
-        if !task.is_cancelled() {
+        if !task.is_cancelled() && !self.terminating.is_cancelled() {
             group.0 = None;
         }
         if !status.success() {
@@ -119,16 +133,14 @@ impl Program {
         // Stderr is drained instead of closed, because a background process that still writes to
         // it would be killed by SIGPIPE.
         tokio::spawn(async move { tokio::io::copy(&mut stderr, &mut tokio::io::sink()).await });
-        exit_status::to_outcome(status, stdout, &tail)
+        exit_status::to_outcome(status, stdout, &tail, &self.permanent)
     }
 
     fn spawn(&self, input: &[u8], task: &Task) -> Result<Child, TaskError> {
         let bad_payload = |reason: String| TaskError::new("BadPayload", reason).permanent();
         let mut command = Command::new(&self.path);
-        for argument in &self.arguments {
-            command.arg(placeholders::fill(argument, input).map_err(bad_payload)?);
-        }
         command
+            .args(self.arguments.fill(input).map_err(bad_payload)?)
             .env("PACELINE_ITEM_ID", task.item_id().replace('\0', "\u{FFFD}"))
             .env("PACELINE_ATTEMPT", task.attempt().to_string())
             .stdin(Stdio::piped())
@@ -138,9 +150,9 @@ impl Program {
         #[cfg(unix)]
         command.process_group(0);
         command.spawn().map_err(|error| match error.kind() {
-            io::ErrorKind::ArgumentListTooLong => {
-                bad_payload("the payload is too long for an argument: read it from stdin".into())
-            }
+            io::ErrorKind::ArgumentListTooLong => bad_payload(format!(
+                "the item is too long for an argument: read it from stdin, {AS_TYPED}"
+            )),
             _ => TaskError::new("CannotRun", format!("cannot run {:?}: {error}", self.path)),
         })
     }

@@ -19,6 +19,8 @@ pub struct Progress {
     pub retries: u64,
     /// Why no more attempts are starting.
     pub waiting_for: Option<Wait>,
+    /// While the job waits for a worker, the handlers that do have one. A long list is cut off.
+    pub other_handlers: Vec<String>,
 }
 
 /// What a job is waiting for.

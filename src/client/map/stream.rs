@@ -204,6 +204,7 @@ impl<'a, T: FromPayload> Map<'a, T> {
             self.progress.running = progress.running;
             self.progress.retries = earlier_retries + progress.retries;
             self.progress.waiting_for = Wait::decode(progress.waiting_for());
+            self.progress.other_handlers = progress.other_handlers;
         }
         self.report();
     }

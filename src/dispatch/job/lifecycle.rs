@@ -11,7 +11,7 @@ use super::{
     backoff::BackoffItems,
     item::{self, Next, PendingItem},
     lanes::LaneId,
-    progress::JobState,
+    progress::{JobState, with_other_handlers},
     running::RunningItems,
     sweep::{ClaimsCheck, Sweep, rejection},
     waiting::{Transition, WaitingItems},
@@ -214,7 +214,8 @@ impl Job {
         let competing_jobs = resources.pool.handlers().runnable_jobs(self.handler);
         let mut batch = (self.window).take_batch(competing_jobs, &mut resources.budget);
         if with_progress || batch.end_status.is_some() {
-            batch.progress = Some(self.progress(resources));
+            let progress = self.progress(resources);
+            batch.progress = Some(with_other_handlers(progress, &self.spec, &resources.pool));
         }
         Poll::Ready(batch)
     }

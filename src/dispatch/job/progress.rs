@@ -2,11 +2,16 @@
 
 use super::{backoff::BackoffItems, lanes::Lanes, window::Window};
 use crate::{
-    bucket::Time, dispatch::budget::Budget, limiter::waiting::WaitQueues, proto::WaitReason,
+    bucket::Time,
+    dispatch::{budget::Budget, pool::Pool, spec::JobSpec},
+    limiter::waiting::WaitQueues,
+    proto::{Progress, WaitReason},
 };
 
 /// Only this many lanes or items are inspected, so that reporting progress stays cheap.
 const SAMPLE_SIZE: usize = 32;
+/// A list of handlers ends once it has this many bytes, because it is sent every second.
+const MAX_LIST_BYTES: usize = 1024;
 
 /// The parts of a job's state that decide its [`WaitReason`].
 pub struct JobState<'a> {
@@ -46,4 +51,20 @@ impl JobState<'_> {
             WaitReason::Backoff
         }
     }
+}
+
+/// Adds the handlers that have workers, if the job is waiting for one.
+pub fn with_other_handlers(mut progress: Progress, spec: &JobSpec, pool: &Pool) -> Progress {
+    if progress.waiting_for() != WaitReason::Worker {
+        return progress;
+    }
+    let mut bytes = 0;
+    let fits = |name: &&str| {
+        let has_room = bytes < MAX_LIST_BYTES;
+        bytes += name.len();
+        has_room
+    };
+    let names = pool.handlers().names_with_workers(spec.pairing);
+    progress.other_handlers = names.take_while(fits).map(String::from).collect();
+    progress
 }

@@ -1,8 +1,15 @@
-//! How `paceline map` reads its input.
+//! How `map` and `run` read their input.
+
+use std::{
+    io::{BufRead, BufReader, Write},
+    process::Stdio,
+    thread,
+};
 
 use serde_json::json;
 
-use super::{column, command, demo_server, run};
+use super::{column, command, demo_server, run, run_command};
+use crate::support::{Process, eventually};
 
 #[test]
 fn utf8_and_utf16_are_read_with_any_line_ending() {
@@ -79,4 +86,83 @@ fn jsonl_lines_are_items() {
         "",
     );
     assert_eq!(read.stdout, "allowed: 3 of 5 left\n");
+}
+
+#[test]
+fn map_warns_of_nuls_and_run_refuses_them_unless_they_are_the_separator() {
+    let (server, names) = (demo_server(), "two\nlines\0 \0a\0");
+    let map = |args| run(&mut command(&server.address, args), names);
+    assert_eq!(map("map echo").expect(0, "--null").rows().len(), 2);
+    let refused = run(&mut run_command("", &["cat"]), names).expect(2, "--null");
+    assert_eq!(refused.stdout, "");
+    run(&mut run_command("", &["cat"]), "a\0b\0").expect(2, "--null");
+    for finished in [
+        map("map echo -0"),
+        run(&mut run_command("--null", &["cat"]), names),
+    ] {
+        let rows = finished.expect(0, "3 ok").rows();
+        assert_eq!(column(&rows, "/value"), json!(["two\nlines", " ", "a"]));
+    }
+}
+
+#[test]
+fn a_bad_row_fails_alone_and_a_title_fails_the_whole_input() {
+    let csv = |flags, input: &[u8]| run(&mut run_command(flags, &["cat"]), input);
+    let table = b"a;b\r\nZo\xEB;2\r\n3\r\n4;5\r\n";
+    let rows = (csv("--csv --encoding cp1252", table).expect(2, "line 3 has 1 field")).rows();
+    let values = json!([r#"{"a":"Zoë","b":"2"}"#, null, r#"{"a":"4","b":"5"}"#]);
+    assert_eq!(column(&rows, "/value"), values);
+    csv("--csv", table).expect(2, "line 2 is not valid UTF-8");
+    assert_eq!(
+        csv("--csv", b"Report,\na,b\n1,2\n")
+            .expect(2, "title")
+            .stdout,
+        ""
+    );
+}
+
+#[test]
+fn flags_that_contradict_the_format_are_refused() {
+    for (flags, named) in [
+        ("--csv --json", "--json"),
+        ("-0 --jsonl", "--jsonl"),
+        ("--no-header", "--csv"),
+        ("--json --no-header", "--no-header"),
+        ("--json --delimiter ;", "--delimiter"),
+        ("--csv --delimiter ab", "one ASCII character"),
+        ("--id a", "--csv"),
+        ("-0 --id a", "--id"),
+        ("--encoding ebcdic", "iconv"),
+    ] {
+        run(&mut run_command(flags, &["cat"]), "a").expect(2, named);
+    }
+}
+
+#[test]
+fn every_format_yields_a_result_before_its_input_ends() {
+    for (flags, start) in [
+        ("", "a\n"),
+        ("-0", "a\0"),
+        ("--csv", "a,b\n1,2\n"),
+        ("--csv", "a\n1\n"),
+        ("--csv --no-header", "1;2\n"),
+        ("--json", "{}\n"),
+        ("--json", "[\n{}"),
+    ] {
+        let mut command = run_command(flags, &["cat"]);
+        let mut run = Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
+        let mut input = run.child.stdin.take().unwrap();
+        input.write_all(start.as_bytes()).unwrap();
+        let mut output = BufReader::new(run.child.stdout.take().unwrap()).lines();
+        let first = thread::spawn(move || output.next());
+        eventually(start, || first.is_finished().then_some(()));
+        assert!(
+            first
+                .join()
+                .unwrap()
+                .unwrap()
+                .unwrap()
+                .contains(r#""ok":true"#)
+        );
+    }
 }

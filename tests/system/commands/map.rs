@@ -151,3 +151,25 @@ fn results_are_never_appended_to_the_input() {
     map.await_line("the input too");
     assert_eq!(fs::read_to_string(input).unwrap(), "a\n");
 }
+
+#[test]
+fn a_missing_worker_is_reported_once_with_the_handlers_that_exist() {
+    let server = demo_server();
+    let mut map = command(&server.address, "map ecoh --worker-wait 1h");
+    let mut map = Process::spawn(map.stdin(Stdio::piped()).stdout(Stdio::null()));
+    map.child.stdin.take().unwrap().write_all(b"a\n").unwrap();
+    let line = map.await_line(r#"warning: no worker has the handler "ecoh""#);
+    assert!(
+        line.contains(r#""echo""#) && line.contains(r#""sleep""#),
+        "{line}"
+    );
+
+    // This job outlasts two more reports of the first one's progress.
+    let mut other = command(&server.address, "map nobody --worker-wait 2.5");
+    let other = run(&mut other, "a").expect(3, "no worker had");
+    let _worker = Process::spawn(&mut command(&server.address, "worker ecoh -- cat"));
+    assert!(map.wait().success());
+    for stderr in [map.all_stderr(), other.stderr] {
+        assert_eq!(stderr.matches("warning").count(), 1, "{stderr}");
+    }
+}

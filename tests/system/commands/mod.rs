@@ -1,12 +1,16 @@
-//! `paceline try`, `acquire`, `worker`, `map`, `check` and `completions`.
+//! `paceline try`, `acquire`, `run`, `worker`, `map`, `check` and `completions`.
 
 mod access;
 mod check;
+mod fields;
 mod help;
 mod input;
 mod leased_command;
 mod map;
+mod openai_batch;
 mod resume;
+mod resume_edits;
+mod run;
 mod terminal;
 mod try_acquire;
 mod worker;
@@ -29,6 +33,16 @@ fn command(address: &str, args: &str) -> Command {
     command
         .env("PACELINE_SERVER", address)
         .args(args.split(' '));
+    command
+}
+
+/// Builds a `paceline run` command that has no server. `flags` are separated by spaces, so a limit has
+/// tabs between its words.
+fn run_command(flags: &str, program: &[&str]) -> Command {
+    let mut command = paceline();
+    let flags = flags.split(' ').filter(|word| !word.is_empty());
+    command.arg("run").args(flags);
+    command.arg("--").args(program);
     command
 }
 
@@ -77,7 +91,7 @@ fn run(command: &mut Command, stdin: impl Into<Vec<u8>>) -> Finished {
     }
 }
 
-/// Parses the output of `paceline map`, sorted by index. Panics if a line is incomplete.
+/// Parses the output of `map` or `run`, sorted by index. Panics if a line is incomplete.
 fn rows(text: &str) -> Vec<Value> {
     assert!(text.is_empty() || text.ends_with('\n'));
     let mut rows: Vec<Value> = text
@@ -109,6 +123,23 @@ fn assert_each_number_once(output: &Path, count: usize) {
             "{row}"
         );
     }
+}
+
+/// A command that starts a grandchild that ignores SIGTERM, and writes its process id to `started`.
+const IGNORES_SIGTERM: &[&str] = &[
+    "sh",
+    "-c",
+    "trap '' TERM; sleep 100 & echo $! > started; wait",
+];
+
+fn wait_for_exit(pid: &str) {
+    eventually("the grandchild to end", || {
+        let state = Command::new("ps")
+            .args(["-o", "stat=", "-p", pid.trim()])
+            .output()
+            .unwrap();
+        matches!(state.stdout.trim_ascii(), [] | [b'Z', ..]).then_some(())
+    });
 }
 
 fn wait_for_size(path: &Path, min_bytes: u64) {

@@ -19,13 +19,13 @@ use super::{
 use crate::support::{Process, Server};
 
 /// A server, and a folder with the files `in` and `out`.
-struct Setup {
+pub struct Setup {
     server: Server,
     folder: TempDir,
 }
 
 impl Setup {
-    fn new(input: &str) -> Self {
+    pub fn new(input: &str) -> Self {
         let setup = Self {
             server: demo_server(),
             folder: tempdir().unwrap(),
@@ -34,15 +34,15 @@ impl Setup {
         setup
     }
 
-    fn path(&self, name: &str) -> PathBuf {
+    pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
 
-    fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
+    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
         fs::write(self.path(name), bytes).unwrap();
     }
 
-    fn read(&self, name: &str) -> String {
+    pub fn read(&self, name: &str) -> String {
         fs::read_to_string(self.path(name)).unwrap()
     }
 
@@ -52,7 +52,7 @@ impl Setup {
         command
     }
 
-    fn map(&self, args: &str) -> Finished {
+    pub fn map(&self, args: &str) -> Finished {
         run(&mut self.command(args), "")
     }
 }
@@ -112,7 +112,7 @@ fn a_changed_input_is_rejected_but_a_reencoded_one_is_accepted() {
     let setup = Setup::new("a\nb\n");
     setup.map("echo in").expect(0, "");
     let before = setup.read("out");
-    for changed in ["a\nc\n", "b\na\n", "a\n", "a\nb\nc\n", "ab\n", ""] {
+    for changed in ["a\nc\n", "b\na\n", "a\n", "c\na\nb\n", "ab\n", ""] {
         setup.write("in", changed);
         setup
             .map("echo in --resume")
@@ -173,27 +173,47 @@ fn a_run_killed_at_any_moment_can_be_resumed() {
     }
 }
 
-#[test]
-fn format_1_is_read_and_written_and_a_newer_one_is_refused() {
-    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/resume-v1");
+fn setup_from_fixture(version: u32) -> Setup {
+    let fixtures = format!("tests/fixtures/resume-v{version}");
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join(fixtures);
     let fixture = |name| fs::read_to_string(fixtures.join(name)).unwrap();
-    let (setup, record) = (
-        Setup::new(&fixture("input.txt")),
-        fixture("output.jsonl.resume"),
-    );
+    let setup = Setup::new(&fixture("input.txt"));
     setup.write("out", fixture("output.jsonl"));
-    setup.write(
-        "out.resume",
-        record.replace(r#""version":1"#, r#""version":2"#),
-    );
-    setup.map("echo in --resume").expect(2, "newer paceline");
-    setup.write("out.resume", &record);
+    setup.write("out.resume", fixture("output.jsonl.resume"));
     setup
-        .map("echo in --resume")
-        .expect(0, "2 ok, 0 failed, 2 skipped");
-    assert_each_number_once(&setup.path("out"), 4);
-    assert_eq!(setup.read("out.resume").trim(), record.trim());
+}
 
+#[test]
+fn every_format_is_read_and_checked_and_the_newest_is_written() {
+    let newest = setup_from_fixture(2).read("out.resume");
+    for version in [1, 2] {
+        let setup = setup_from_fixture(version);
+        let before = ["out", "out.resume"].map(|name| setup.read(name));
+        for changed in ["0\n1\nx\n3\n", "0\n1\n"] {
+            setup.write("in", changed);
+            setup
+                .map("echo in --resume")
+                .expect(2, "the input has changed");
+            assert_eq!(["out", "out.resume"].map(|name| setup.read(name)), before);
+        }
+        setup.write("in", numbers(5));
+        setup
+            .map("echo in --resume")
+            .expect(0, "3 ok, 0 failed, 2 skipped");
+        assert_each_number_once(&setup.path("out"), 5);
+        assert!(setup.read("out.resume").starts_with(&newest));
+        assert_eq!(fs::read_dir(&setup.folder).unwrap().count(), 3);
+    }
+}
+
+#[test]
+fn a_newer_or_damaged_resume_file_is_refused_and_a_missing_one_is_reported() {
+    let setup = setup_from_fixture(2);
+    let stored = setup.read("out.resume");
+    setup.write("out.resume", stored.replace(":2}", ":3}"));
+    setup.map("echo in --resume").expect(2, "newer paceline");
+    setup.write("out.resume", &stored[..40]);
+    setup.map("echo in --resume").expect(2, "damaged");
     fs::remove_file(setup.path("out.resume")).unwrap();
     setup
         .map("echo in --resume")

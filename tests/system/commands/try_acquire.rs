@@ -137,3 +137,27 @@ fn the_error_names_a_server_that_accepts_but_never_responds() {
     let address = listener.local_addr().unwrap().to_string();
     run(&mut command(&address, "map echo"), "a\n").expect(3, &address);
 }
+
+#[test]
+fn further_keys_are_taken_together_each_under_its_own_limit() {
+    let server = demo_server();
+    let flags = "a=2 --rate 1/day --capacity 5 --key b=3 --key c --limit b=1/day;4/day\tsliding --limit b=4/day\tsliding";
+    let take = |verb| {
+        run(
+            &mut command(&server.address, &format!("{verb} {flags}")),
+            "",
+        )
+    };
+    let taken = take("acquire").expect(0, "").stdout;
+    assert!(
+        taken.ends_with("\"a=2\" 4 of 5 left, \"b\" 1 of 4 left, \"c\" 4 of 5 left\n"),
+        "{taken}"
+    );
+    take("try").expect(1, "");
+    let mut read = command(
+        &server.address,
+        "try a=2 --tokens 0 --limit a=2=1/day\tburst\t5",
+    );
+    assert_eq!(run(&mut read, "").stdout, "allowed: 4 of 5 left\n");
+    run(&mut command(&server.address, "try a --limit b=1"), "").expect(2, "matches no key");
+}

@@ -8,8 +8,10 @@ use std::{
 use serde_json::json;
 use tempfile::{TempDir, tempdir};
 
-use super::{Finished, column, command, numbers, run, wait_for_size};
-use crate::support::{Process, Server, eventually};
+use super::{
+    Finished, IGNORES_SIGTERM, column, command, numbers, run, wait_for_exit, wait_for_size,
+};
+use crate::support::{Process, Server};
 
 /// A server, and a worker that serves the handler `h` and runs in a temporary folder.
 struct Setup {
@@ -46,23 +48,6 @@ impl Setup {
         wait_for_size(&started, 1);
         (map, fs::read_to_string(started).unwrap())
     }
-}
-
-/// A command that starts a grandchild that ignores SIGTERM, and writes its process id to `started`.
-const IGNORES_SIGTERM: &[&str] = &[
-    "sh",
-    "-c",
-    "trap '' TERM; sleep 100 & echo $! > started; wait",
-];
-
-fn wait_for_exit(pid: &str) {
-    eventually("the grandchild to end", || {
-        let state = Command::new("ps")
-            .args(["-o", "stat=", "-p", pid.trim()])
-            .output()
-            .unwrap();
-        matches!(state.stdout.trim_ascii(), [] | [b'Z', ..]).then_some(())
-    });
 }
 
 #[test]
@@ -201,5 +186,20 @@ fn a_low_limit_on_open_files_fails_no_item() {
         let worker = Process::spawn(worker.env_remove("RUST_LOG"));
         worker.await_line(slots);
         run(&mut command(&server.address, "map h"), numbers(30)).expect(0, "30 ok");
+    }
+}
+
+#[test]
+fn named_fields_are_literal_without_the_flag() {
+    let (item, server) = (r#"{"a": "x", "Id": "y"}"#, Server::start(&[]));
+    for (handler, flags, value) in [
+        ("plain", "", "{{.Id}} x"),
+        ("fields", "--fields ", "{y} x"),
+        ("typed", "--no-placeholders ", "{{.Id}} {1}"),
+    ] {
+        let worker = format!("worker {handler} {flags}-- echo {{{{.Id}}}} {{1}}");
+        let _worker = Process::spawn(&mut command(&server.address, &worker));
+        let mut map = command(&server.address, &format!("map {handler} --json"));
+        assert_eq!(run(&mut map, item).rows()[0]["value"], value);
     }
 }

@@ -5,40 +5,25 @@ use std::{
     io::{self, IsTerminal, Read, Seek, SeekFrom, Write},
     mem,
     path::Path,
+    sync::Arc,
 };
 
-use super::files::as_file;
-use crate::{
-    cli::exit::Failure,
-    text::{Line, LineReader},
-    wire::sizes::MAX_STREAM_MESSAGE_BYTES,
+use encoding_rs::Encoding;
+
+use super::{
+    flags::Format,
+    reader::RecordReader,
+    record::{Record, Warn},
 };
-
-/// Reads the lines that become items, which is every line that is not blank.
-pub struct ItemLines<R>(LineReader<R>);
-
-impl<R: Read> ItemLines<R> {
-    pub fn new(bytes: R) -> Self {
-        // This limit leaves room for the largest payload in base64, or with JSON escapes.
-        Self(LineReader::new(bytes, MAX_STREAM_MESSAGE_BYTES))
-    }
-
-    /// Works like [`LineReader::read`], but skips blank lines.
-    pub fn read(&mut self, mut on_line: impl FnMut(Line<'_>)) -> io::Result<bool> {
-        self.0.read(|line| {
-            if !line.text.as_ref().is_ok_and(|text| text.trim().is_empty()) {
-                on_line(line);
-            }
-            Ok(())
-        })
-    }
-}
+use crate::cli::{exit::Failure, files::as_file};
 
 pub struct Input {
     /// The name to use in error messages.
     pub name: String,
     /// Whether the input is being typed at a terminal.
     pub is_terminal: bool,
+    pub format: Format,
+    encoding: Option<&'static Encoding>,
     bytes: Bytes,
 }
 
@@ -49,7 +34,11 @@ enum Bytes {
 
 impl Input {
     /// Opens the file, or stdin if `path` is `None` or `-`.
-    pub fn open(path: Option<&Path>) -> Result<Self, Failure> {
+    pub fn open(
+        path: Option<&Path>,
+        format: Format,
+        encoding: Option<&'static Encoding>,
+    ) -> Result<Self, Failure> {
         let (name, file) = match path.filter(|path| *path != "-") {
             Some(path) => (format!("{path:?}"), File::open(path)),
             None => ("stdin".into(), as_file(io::stdin())),
@@ -68,6 +57,8 @@ impl Input {
         Ok(Self {
             name,
             is_terminal,
+            format,
+            encoding,
             bytes,
         })
     }
@@ -80,30 +71,38 @@ impl Input {
         }
     }
 
-    /// Calls `visit` for each item until it returns false, then rewinds the input. Returns whether
-    /// the end was reached. Data from a pipe is saved in a temporary file, to be read again.
-    pub fn preview(&mut self, visit: impl FnMut(Line<'_>) -> bool) -> Result<bool, Failure> {
+    /// Calls `visit` for each record until it returns false, then rewinds the input. Data from a pipe
+    /// is saved in a temporary file, to be read again.
+    pub fn preview(&mut self, mut visit: impl FnMut(Record) -> bool) -> Result<(), Failure> {
+        let (format, encoding) = (self.format, self.encoding);
+        let scan = |bytes: &mut dyn Read| {
+            // Any warnings are shown when the job reads the same bytes.
+            let mut records = RecordReader::new(bytes, format, encoding, Arc::new(|_| ()));
+            while records.read()?.is_some_and(&mut visit) {}
+            Ok(())
+        };
         let previewed = match &mut self.bytes {
-            Bytes::File(file) => preview_file(file, visit),
-            Bytes::Stream(stream) => preview_stream(stream, visit),
+            Bytes::File(file) => preview_file(file, scan),
+            Bytes::Stream(stream) => preview_stream(stream, scan),
         };
         previewed.map_err(|error| read_error(&self.name, error))
     }
 
     pub fn count(&mut self) -> Result<u64, Failure> {
-        let mut items = 0;
+        let mut count = 0;
         self.preview(|_| {
-            items += 1;
+            count += 1;
             true
         })?;
-        Ok(items)
+        Ok(count)
     }
 
-    pub fn into_lines(self) -> ItemLines<Box<dyn Read + Send>> {
-        ItemLines::new(match self.bytes {
+    pub fn into_records(self, warn: Warn) -> RecordReader<Box<dyn Read + Send>> {
+        let bytes = match self.bytes {
             Bytes::File(file) => Box::new(file),
             Bytes::Stream(stream) => stream,
-        })
+        };
+        RecordReader::new(bytes, self.format, self.encoding, warn)
     }
 }
 
@@ -111,43 +110,51 @@ pub fn read_error(name: &str, error: io::Error) -> Failure {
     Failure::usage(format!("cannot read {name}: {error}"))
 }
 
-fn scan(bytes: impl Read, mut visit: impl FnMut(Line<'_>) -> bool) -> io::Result<bool> {
-    let (mut lines, mut wants_more, mut has_more) = (ItemLines::new(bytes), true, true);
-    while wants_more && has_more {
-        has_more = lines.read(|line| wants_more = wants_more && visit(line))?;
-    }
-    Ok(wants_more)
-}
-
-fn preview_file(file: &mut File, visit: impl FnMut(Line<'_>) -> bool) -> io::Result<bool> {
+fn preview_file(
+    file: &mut File,
+    scan: impl FnOnce(&mut dyn Read) -> io::Result<()>,
+) -> io::Result<()> {
     let start = file.stream_position()?;
-    let saw_end = scan(&*file, visit)?;
-    file.seek(SeekFrom::Start(start))?;
-    Ok(saw_end)
+    scan(file)?;
+    file.seek(SeekFrom::Start(start)).map(drop)
 }
 
 fn preview_stream(
     stream: &mut Box<dyn Read + Send>,
-    visit: impl FnMut(Line<'_>) -> bool,
-) -> io::Result<bool> {
-    let mut copy = tempfile::tempfile()?;
-    let saw_end = scan(Tee(&mut *stream, &copy), visit)?;
+    scan: impl FnOnce(&mut dyn Read) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut tee = Tee {
+        source: &mut *stream,
+        copy: tempfile::tempfile()?,
+        saw_end: false,
+    };
+    scan(&mut tee)?;
+    let Tee {
+        mut copy, saw_end, ..
+    } = tee;
     copy.rewind()?;
     let rest = mem::replace(stream, Box::new(io::empty()));
+    // A terminal would wait for more input after its end.
     *stream = if saw_end {
         Box::new(copy)
     } else {
         Box::new(copy.chain(rest))
     };
-    Ok(saw_end)
+    Ok(())
 }
 
-struct Tee<R, W>(R, W);
+/// Copies what is read to a file.
+struct Tee<R> {
+    source: R,
+    copy: File,
+    saw_end: bool,
+}
 
-impl<R: Read, W: Write> Read for Tee<R, W> {
+impl<R: Read> Read for Tee<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = self.0.read(buffer)?;
-        self.1.write_all(&buffer[..count])?;
+        let count = self.source.read(buffer)?;
+        self.copy.write_all(&buffer[..count])?;
+        self.saw_end = count == 0;
         Ok(count)
     }
 }

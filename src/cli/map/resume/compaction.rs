@@ -10,11 +10,14 @@ use std::{
 use serde::Deserialize;
 use tempfile::{NamedTempFile, TempPath};
 
-use super::{
-    files::with_suffix,
-    skipped::{Finished, Skipped},
+use crate::{
+    cli::{
+        files::with_suffix,
+        map::skipped::{Finished, Skipped},
+    },
+    text::LineReader,
+    wire::sizes::MAX_MESSAGE_BYTES,
 };
-use crate::{text::LineReader, wire::sizes::MAX_MESSAGE_BYTES};
 
 /// JSON escaping turns one byte into at most six.
 const MAX_ROW_BYTES: usize = 6 * MAX_MESSAGE_BYTES;
@@ -55,7 +58,7 @@ impl CompactedOutput {
 fn copy_ok_rows(mut old: File, mut new: impl Write) -> io::Result<Skipped> {
     let not_a_result = |line| {
         io::Error::other(format!(
-            "line {line} is not a result of `paceline map`: delete the line, or pass another file to --output"
+            "line {line} is not a result of `map` or `run`: delete the line, or pass another file to --output"
         ))
     };
     let (mut finished, mut truncated_line) = (Finished::default(), None);

@@ -1,0 +1,55 @@
+//! Says on stderr why a job has stalled, once each time, when the cause needs the user's attention.
+
+use super::progress::Bar;
+use crate::{
+    client::{Progress, Wait},
+    fault::Quoted,
+};
+
+pub struct Notices {
+    server: String,
+    /// The job's handler, unless its worker is this process.
+    handler: Option<String>,
+    was_disconnected: bool,
+    /// How many items had succeeded when the job was last reported to have no worker.
+    successes_at_last_report: Option<u64>,
+}
+
+impl Notices {
+    pub fn new(server: &str, handler: Option<&str>) -> Self {
+        Self {
+            server: server.into(),
+            handler: handler.map(String::from),
+            was_disconnected: false,
+            successes_at_last_report: None,
+        }
+    }
+
+    pub fn update(&mut self, progress: &Progress, bar: &Bar) {
+        let is_disconnected = progress.waiting_for == Some(Wait::Server);
+        if is_disconnected && !self.was_disconnected {
+            bar.warn(&format!("lost the server at {}; reconnecting", self.server));
+        }
+        self.was_disconnected = is_disconnected;
+
+        // Only a success shows that there has been a worker since, because invalid items need none.
+        if let Some(handler) = &self.handler
+            && progress.waiting_for == Some(Wait::Worker)
+            && self.successes_at_last_report.replace(progress.succeeded) != Some(progress.succeeded)
+        {
+            bar.warn(&no_worker(handler, &progress.other_handlers));
+        }
+    }
+}
+
+fn no_worker(handler: &str, others: &[String]) -> String {
+    let others: Vec<_> = others.iter().map(|name| Quoted(name).to_string()).collect();
+    let fix = match &others[..] {
+        [] => "waiting for one to start".into(),
+        _ => format!(
+            "start one, or check the name (handlers with workers: {})",
+            others.join(", ")
+        ),
+    };
+    format!("no worker has the handler {}: {fix}", Quoted(handler))
+}
