@@ -1,14 +1,42 @@
-import { wrongType } from "./arguments.js";
-import type { ClientOptions } from "./options.js";
+import {
+  checkFunction,
+  checkInteger,
+  checkMs,
+  checkOptions,
+  checkSignal,
+  checkString,
+  INT32,
+  INT53,
+  wrongType,
+} from "./arguments.js";
+import { type Claims, encodeClaims, encodeLimit } from "./claims.js";
+import { PacelineError } from "./errors.js";
+import { Limiter } from "./limiter/limiter.js";
+import type {
+  AcquireOptions,
+  AdjustOptions,
+  ClientOptions,
+  PauseOptions,
+  TryConsumeOptions,
+} from "./options.js";
+import { type BucketState, type Decision, decodeBucket, type Permit } from "./results.js";
 import { Connection } from "./rpc/connection.js";
+import { toDuration, toMs } from "./rpc/duration.js";
+import { methods } from "./rpc/methods.js";
 import { readSettings } from "./rpc/settings.js";
 
-/** A client of a paceline server. It connects on its first call, and reconnects when it must. */
-export class Client {
+/**
+ * A client of a paceline server. It connects on its first call, and reconnects when it must. One
+ * client serves a whole process, and keeps it alive only while a call is in progress.
+ */
+export class Client implements AsyncDisposable {
   readonly #connection: Connection;
+  readonly #limiter: Limiter;
+  #closing: Promise<void> | undefined;
 
   constructor(options: ClientOptions = {}) {
     this.#connection = new Connection(readSettings(options));
+    this.#limiter = new Limiter(this.#connection);
   }
 
   /**
@@ -20,10 +48,104 @@ export class Client {
     throw wrongType("client", "a Client", client);
   }
 
-  /** Releases the client's slots, fails its calls in progress, and disconnects. */
+  /**
+   * Takes the tokens of all the claims if they are available now, or else takes none. A refusal is
+   * an ordinary answer, so check `allowed`. Concurrent calls share requests to the server.
+   */
+  async tryConsume(claims: Claims, options: TryConsumeOptions = {}): Promise<Decision> {
+    checkOptions(options, ["priority", "signal"]);
+    const { priority = 0, signal } = options;
+    return await this.#limiter.tryConsume(
+      encodeClaims(claims),
+      checkInteger(priority, "priority", INT32),
+      checkSignal(signal),
+    );
+  }
+
+  /**
+   * Waits in line for the tokens of all the claims. The permit holds the slots of any `concurrent`
+   * limit until it is released.
+   *
+   * @throws {@link RateLimited} after `maxWaitMs`, or at once if the tokens cannot come in time.
+   */
+  async acquire(claims: Claims, options: AcquireOptions = {}): Promise<Permit> {
+    checkOptions(options, ["maxWaitMs", "priority", "signal"]);
+    const { maxWaitMs = Infinity, priority = 0, signal } = options;
+    return await this.#limiter.acquire(
+      encodeClaims(claims),
+      checkInteger(priority, "priority", INT32),
+      checkMs(maxWaitMs, "maxWaitMs"),
+      checkSignal(signal),
+    );
+  }
+
+  /**
+   * Acquires the claims, calls `action`, and releases any slots once that has returned or thrown.
+   * `signal` cancels only the wait, so pass it on to whatever `action` does.
+   */
+  async run<T>(
+    claims: Claims,
+    action: (permit: Permit) => T | PromiseLike<T>,
+    options?: AcquireOptions,
+  ): Promise<T> {
+    checkFunction(action, "action");
+    const permit = await this.acquire(claims, options);
+    try {
+      return await action(permit);
+    } finally {
+      await permit.release();
+    }
+  }
+
+  /**
+   * Corrects a balance once the real cost of a call is known. Positive `tokens` are refunded, and
+   * negative ones are taken, even into debt.
+   */
+  async adjust(key: string, tokens = 0, options: AdjustOptions = {}): Promise<BucketState> {
+    checkOptions(options, ["limit", "atMost", "resetsAfterMs", "signal"]);
+    const { limit, atMost, resetsAfterMs } = options;
+    const adjustment = {
+      key: checkString(key, "key"),
+      tokens: checkInteger(tokens, "tokens", INT53),
+      ...encodeLimit(limit),
+      atMost: atMost === undefined ? undefined : checkInteger(atMost, "atMost"),
+      resetsAfter:
+        resetsAfterMs === undefined
+          ? undefined
+          : toDuration(checkMs(resetsAfterMs, "resetsAfterMs")),
+    };
+    const [request, signal] = [{ adjustments: [adjustment] }, checkSignal(options.signal)];
+    const { buckets } = await this.#connection.call(methods.adjust, () => request, { signal });
+    if (buckets[0]) return decodeBucket(buckets[0]);
+    throw new PacelineError("the answer lacks a bucket: check that the server is paceline");
+  }
+
+  /**
+   * Pauses a bucket for every caller, for example after an upstream's `Retry-After`. Returns how
+   * long it is paused, which is longer than `ms` if an earlier pause ends later.
+   */
+  async pause(key: string, ms: number, options: PauseOptions = {}): Promise<number> {
+    checkOptions(options, ["limit", "signal"]);
+    const request = {
+      key: checkString(key, "key"),
+      duration: toDuration(checkMs(ms, "ms")),
+      ...encodeLimit(options.limit),
+    };
+    const signal = checkSignal(options.signal);
+    const { pausedFor } = await this.#connection.call(methods.pause, () => request, { signal });
+    return toMs(pausedFor);
+  }
+
+  /**
+   * Fails the client's calls in progress, releases its slots, and disconnects. It waits at most a
+   * second for the server, and never fails. `await using` calls it.
+   */
   close(): Promise<void> {
     this.#connection.close();
-    this.#connection.disconnect();
-    return Promise.resolve();
+    return (this.#closing ??= this.#limiter.close().then(() => this.#connection.disconnect()));
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
   }
 }

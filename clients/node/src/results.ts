@@ -1,3 +1,4 @@
+import type { Lease } from "./lease/leases.js";
 import { toMs } from "./rpc/duration.js";
 import type * as proto from "./rpc/messages.js";
 
@@ -65,4 +66,54 @@ export function decodeBucket(bucket: proto.BucketState): BucketState {
     exceeded: bucket.exceeded,
     parts: bucket.parts.map(decodeBucket),
   };
+}
+
+const releaseNothing = () => Promise.resolve();
+
+/** @internal */
+class LeasedResult implements Result {
+  readonly buckets: readonly BucketState[];
+  /** This is a field and not a method, so that it still works after destructuring. */
+  readonly release: () => Promise<void>;
+  readonly #lease: Lease | undefined;
+
+  constructor(buckets: proto.BucketState[], lease: Lease | undefined) {
+    this.buckets = buckets.map(decodeBucket);
+    this.release = lease?.release ?? releaseNothing;
+    this.#lease = lease;
+  }
+
+  get lost(): boolean {
+    return this.#lease?.isLost() ?? false;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.release();
+  }
+
+  [Symbol.dispose](): void {
+    void this.release();
+  }
+}
+
+/** @internal */
+export class DecisionResult extends LeasedResult implements Decision {
+  readonly allowed: boolean;
+  readonly retryAfterMs: number;
+
+  constructor(response: proto.TryConsumeResponse, lease: Lease | undefined) {
+    super(response.buckets, lease);
+    this.allowed = response.allowed ?? false;
+    this.retryAfterMs = toMs(response.retryAfter);
+  }
+}
+
+/** @internal */
+export class PermitResult extends LeasedResult implements Permit {
+  readonly waitedMs: number;
+
+  constructor(waitedMs: number, buckets: proto.BucketState[], lease: Lease | undefined) {
+    super(buckets, lease);
+    this.waitedMs = waitedMs;
+  }
 }

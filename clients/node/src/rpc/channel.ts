@@ -32,9 +32,11 @@ export class Channel {
   readonly stub: Client;
   readonly #credentials: Credentials;
   readonly #connectTimer: NodeJS.Timeout;
+  readonly #onConnected: () => void;
   #state: "connecting" | "connected" | "timed out" | "ended" = "connecting";
 
-  constructor({ authority, tls }: Settings) {
+  constructor({ authority, tls }: Settings, onConnected: () => void) {
+    this.#onConnected = onConnected;
     this.#credentials = new Credentials(tls);
     this.stub = new Client(`dns:${authority}`, this.#credentials, OPTIONS);
     this.#connectTimer = setTimeout(() => this.#end("timed out"), CONNECT_TIMEOUT_MS).unref();
@@ -62,6 +64,7 @@ export class Channel {
     if (state === connectivityState.READY) {
       clearTimeout(this.#connectTimer);
       this.#state = "connected";
+      this.#onConnected();
     } else if (state === connectivityState.TRANSIENT_FAILURE || this.#state === "connected") {
       this.close();
       return;

@@ -37,6 +37,7 @@ export class Connection {
   readonly #closed = new AbortController();
   readonly #disconnected = new AbortController();
   #channel: Channel | undefined;
+  #hasConnected = false;
 
   constructor(settings: Settings) {
     this.#settings = settings;
@@ -46,6 +47,11 @@ export class Connection {
   /** Aborts when the client is closed. Its reason is the error that calls then fail with. */
   get closed(): AbortSignal {
     return this.#closed.signal;
+  }
+
+  /** Whether a server has ever answered. Until then, no call can have had an effect. */
+  get hasConnected(): boolean {
+    return this.#hasConnected;
   }
 
   /**
@@ -125,7 +131,9 @@ export class Connection {
   }
 
   #openChannel(): Channel {
-    if (!this.#channel?.isOpen) this.#channel = new Channel(this.#settings);
+    if (!this.#channel?.isOpen) {
+      this.#channel = new Channel(this.#settings, () => (this.#hasConnected = true));
+    }
     return this.#channel;
   }
 
