@@ -6,7 +6,17 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
-from . import commands, decisions, jobs, memory, providers, python_package, scale, windows
+from . import (
+    commands,
+    decisions,
+    jobs,
+    memory,
+    node_package,
+    providers,
+    python_package,
+    scale,
+    windows,
+)
 from .measurement import Measurement
 
 PARTS: dict[str, Callable[[], Iterator[Measurement]]] = {
@@ -21,10 +31,11 @@ PARTS: dict[str, Callable[[], Iterator[Measurement]]] = {
     "line": scale.wait_queue,
     "redis": decisions.on_redis,
     "python": python_package.measure,
+    "node": node_package.measure,
 }
 # Decisions are quick to measure and the noisiest, so each round measures them three times.
 ROUND = ["deciding", "memory", "deciding", "jobs", "scale", "deciding", "line", "redis", "python"]
-ROUND += ["windows", "window-memory", "providers", "run"]
+ROUND += ["node", "windows", "window-memory", "providers", "run"]
 
 
 def number(value: float) -> str:
