@@ -3,6 +3,11 @@
 export type { Claim, Claims, Limit } from "./claims.js";
 export { Client } from "./client.js";
 export { PacelineError, RateLimited, Rejected, Unavailable } from "./errors.js";
+export {
+  rateLimit,
+  type RateLimitOptions,
+  type RateLimitRequest,
+} from "./middleware/rate-limit.js";
 export type {
   AcquireOptions,
   AdjustOptions,
@@ -11,4 +16,5 @@ export type {
   PauseOptions,
   TryConsumeOptions,
 } from "./options.js";
+export { quotaFetch, type QuotaFetchOptions } from "./quota/quota-fetch.js";
 export type { BucketState, Decision, Permit } from "./results.js";
