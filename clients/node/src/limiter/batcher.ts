@@ -8,17 +8,10 @@ import { errorOfCall, UnexpectedStatus } from "../rpc/status.js";
 import { type EntrySize, splitIntoBatches } from "../rpc/batches.js";
 import { Gatherer } from "../rpc/gatherer.js";
 import type { PendingDecision } from "./pending-decision.js";
+import { StallDetector } from "./stall-detector.js";
 
-/**
- * A batch is answered when its slowest call is, so one stalled node of a Redis Cluster would delay
- * the calls on every other. After a batch has taken this long, calls are sent alone for a while.
- * It is half of the middleware's default timeout, so that it passes before the callers give up.
- */
-const SLOW_BATCH_MS = 250;
-/** While a node is stalled, this leaves about one call in 40 in a batch. */
-const PAUSE_AFTER_SLOW_MS = 10_000;
 /** More requests than this would cost the process more time than a slow batch does. */
-const MAX_REQUESTS_AFTER_SLOW = 1000;
+const MAX_REQUESTS_IN_A_STALL = 1000;
 /** A server or proxy that does not serve batches may have been replaced after this long. */
 const PAUSE_AFTER_UNSUPPORTED_MS = 600_000;
 
@@ -31,7 +24,7 @@ const PAUSE_AFTER_UNSUPPORTED_MS = 600_000;
 export class Batcher {
   readonly #connection: Connection;
   readonly #gatherer = new Gatherer<PendingDecision>((calls) => this.#send(calls));
-  #slowUntil = 0;
+  readonly #stalls = new StallDetector();
   #unsupportedUntil = 0;
 
   constructor(connection: Connection) {
@@ -51,15 +44,17 @@ export class Batcher {
   }
 
   #mustSendAlone(count: number): boolean {
-    const now = performance.now();
-    const hasRoom = this.#gatherer.requestsInFlight + count <= MAX_REQUESTS_AFTER_SLOW;
-    return now < this.#unsupportedUntil || (now < this.#slowUntil && hasRoom);
+    if (performance.now() < this.#unsupportedUntil) return true;
+    const hasRoom = this.#gatherer.requestsInFlight + count <= MAX_REQUESTS_IN_A_STALL;
+    return hasRoom && this.#stalls.prefersLoneCalls;
   }
 
   async #sendAlone(call: PendingDecision): Promise<void> {
     const { request, signal } = call;
+    const sentAt = performance.now();
     try {
       call.succeed(await this.#connection.call(methods.tryConsume, () => request, { signal }));
+      this.#stalls.noteAnswer(sentAt);
     } catch (error) {
       call.fail(error);
     }
@@ -68,7 +63,7 @@ export class Batcher {
   async #sendBatch(calls: PendingDecision[]): Promise<void> {
     const batch = { requests: calls.map((call) => call.request) };
     const options = { signal: whenAllAbort(calls) };
-    const watch = this.#watchForSlowness();
+    const stopWatching = this.#stalls.watchBatch();
     try {
       const response = await this.#connection.call(methods.batchTryConsume, () => batch, options);
       const answers = response.answers.length === calls.length ? response.answers : [];
@@ -83,7 +78,7 @@ export class Batcher {
         else call.fail(error);
       }
     } finally {
-      clearInterval(watch);
+      stopWatching();
     }
   }
 
@@ -92,15 +87,6 @@ export class Batcher {
     else if (error?.reason === "SHUTTING_DOWN") void this.#sendAlone(call);
     else if (error) call.fail(errorOfCall(error));
     else call.fail(new PacelineError("a batch lacks an answer: check that the server is paceline"));
-  }
-
-  /** A batch that is late because this process is busy does not count, as batches relieve that. */
-  #watchForSlowness(): NodeJS.Timeout {
-    const idleAtStart = performance.nodeTiming.idleTime;
-    return setInterval(() => {
-      if (performance.nodeTiming.idleTime - idleAtStart < SLOW_BATCH_MS / 2) return;
-      this.#slowUntil = performance.now() + PAUSE_AFTER_SLOW_MS;
-    }, SLOW_BATCH_MS);
   }
 }
 

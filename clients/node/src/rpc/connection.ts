@@ -2,11 +2,13 @@ import { type ClientDuplexStream, Metadata, type StatusObject } from "@grpc/grpc
 
 import { abortable, MAX_TIMER_MS, type Signals, sleep } from "../abort.js";
 import { PacelineError, Unavailable } from "../errors.js";
+import { cancelTwice } from "./cancel.js";
 import { Channel, CONNECT_TIMEOUT_MS } from "./channel.js";
 import type { Method } from "./methods.js";
 import { Resends } from "./resends.js";
 import type { Settings } from "./settings.js";
 import { errorOfStatus, unreachable } from "./status.js";
+import { startUnaryCall } from "./unary-call.js";
 
 /**
  * A proxy can answer pings for a server that answers nothing. This is as long as pings take to
@@ -27,6 +29,8 @@ export interface UnaryOptions {
 /** A streaming call, and the conversion of the status that it fails with. */
 export interface StreamingCall<Request, Response> {
   readonly stream: ClientDuplexStream<Request, Response>;
+  /** Use this instead of the stream's own `cancel`, which can miss a call that has just begun. */
+  readonly cancel: () => void;
   readonly errorOf: (status: StatusObject) => PacelineError;
 }
 
@@ -64,6 +68,8 @@ export class Connection {
     { signal, maxWaitMs = 0, timeoutMs = ANSWER_TIMEOUT_MS, isCleanup }: UnaryOptions = {},
   ): Promise<Response> {
     const signals = [signal, isCleanup ? this.#disconnected.signal : this.closed];
+    // A call that is aborted as soon as it is made then has no effect.
+    if (signal) await Promise.resolve();
     const resends = new Resends(maxWaitMs);
     for (let elapsedMs = 0; ; elapsedMs = resends.startAttempt()) {
       const limitMs = Math.max(maxWaitMs - elapsedMs, 0) + timeoutMs;
@@ -84,8 +90,10 @@ export class Connection {
     this.closed.throwIfAborted();
     const { path, serialize, deserialize } = method;
     const channel = this.#openChannel();
+    const stream = channel.stub.makeBidiStreamRequest(path, serialize, deserialize, this.#metadata);
     return {
-      stream: channel.stub.makeBidiStreamRequest(path, serialize, deserialize, this.#metadata),
+      stream,
+      cancel: () => cancelTwice(() => stream.cancel()),
       errorOf: (status) => this.#errorOf(status, channel),
     };
   }
@@ -102,31 +110,24 @@ export class Connection {
   }
 
   #attempt<Request, Response>(
-    { path, serialize, deserialize }: Method<Request, Response>,
+    method: Method<Request, Response>,
     request: Request,
     signals: Signals,
     timeoutMs: number,
   ): Promise<Response> {
     return abortable(signals, (resolve, reject) => {
       const channel = this.#openChannel();
-      const call = channel.stub.makeUnaryRequest(
-        path,
-        serialize,
-        deserialize,
-        request,
-        this.#metadata,
-        (status, response) => {
-          clearTimeout(timer);
-          if (status) reject(this.#errorOf(status, channel));
-          else resolve(response as Response);
-        },
-      );
+      const cancel = startUnaryCall(channel.stub, method, request, this.#metadata, (outcome) => {
+        clearTimeout(timer);
+        if ("response" in outcome) resolve(outcome.response);
+        else reject(this.#errorOf(outcome, channel));
+      });
       const giveUp = () => {
         reject(this.#noAnswer(timeoutMs));
-        call.cancel();
+        cancel();
       };
       const timer = timeoutMs <= MAX_TIMER_MS ? setTimeout(giveUp, timeoutMs) : undefined;
-      return () => call.cancel();
+      return () => cancelTwice(cancel);
     });
   }
 

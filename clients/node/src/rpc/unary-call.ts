@@ -1,0 +1,50 @@
+import { type Client, type Metadata, status as Code, type StatusObject } from "@grpc/grpc-js";
+
+import type { Method } from "./methods.js";
+
+/** A response, or the status of a call that has none. */
+type Outcome<Response> = { readonly response: Response } | StatusObject;
+
+/**
+ * Starts a unary call, and returns the function that cancels it. `onEnd` is called once, later.
+ *
+ * It uses the channel directly, because `makeUnaryRequest` captures a stack trace and builds a chain
+ * of interceptors for every call, which is a large part of the call's cost.
+ */
+export function startUnaryCall<Request, Response>(
+  stub: Client,
+  { path, serialize, deserialize }: Method<Request, Response>,
+  request: Request,
+  metadata: Metadata,
+  onEnd: (outcome: Outcome<Response>) => void,
+): () => void {
+  const message = serialize(request);
+  const call = stub.getChannel().createCall(path, Infinity, null, null, null);
+  let received: Buffer | undefined;
+  call.start(metadata, {
+    onReceiveMetadata: () => {},
+    onReceiveMessage: (bytes: Buffer) => {
+      received = bytes;
+    },
+    onReceiveStatus: (status) => {
+      onEnd(status.code === Code.OK ? decode(received, deserialize, status) : status);
+    },
+  });
+  call.sendMessageWithContext({}, message);
+  call.halfClose();
+  call.startRead();
+  return () => call.cancelWithStatus(Code.CANCELLED, "the caller cancelled the call");
+}
+
+function decode<Response>(
+  bytes: Buffer | undefined,
+  deserialize: (bytes: Buffer) => Response,
+  status: StatusObject,
+): Outcome<Response> {
+  if (!bytes) return { ...status, code: Code.INTERNAL, details: "the response has no message" };
+  try {
+    return { response: deserialize(bytes) };
+  } catch (error) {
+    return { ...status, code: Code.INTERNAL, details: `a malformed response: ${String(error)}` };
+  }
+}
