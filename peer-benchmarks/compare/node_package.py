@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
+from .jobs import bullmq
 from .measurement import Measurement
-from .processes import paceline, redis, run
+from .processes import background, paceline, redis, run
 
 
 def run_node(script: str, *arguments: object) -> float:
@@ -25,5 +26,16 @@ def decisions() -> Iterator[Measurement]:
             yield Measurement(what, ours, goal, "rate-limiter-flexible on Redis", theirs)
 
 
+def items() -> Measurement:
+    """Both workers have 256 slots and an async handler, and are warmed up by a shorter job."""
+    theirs = bullmq()
+    script = "peer-benchmarks/node/echo.js"
+    with paceline() as server, background("node", script, server.port, "work"):
+        run_node("echo.js", server.port, 20_000)
+        ours = run_node("echo.js", server.port, 500_000)
+    return Measurement("From Node to a Node worker: items a second", ours, 10, "BullMQ", theirs)
+
+
 def measure() -> Iterator[Measurement]:
     yield from decisions()
+    yield items()

@@ -11,6 +11,8 @@ import {
 } from "./arguments.js";
 import { type Claims, encodeClaims, encodeLimit } from "./claims.js";
 import { PacelineError } from "./errors.js";
+import { mapJob, streamJob } from "./jobs/maps.js";
+import type { ItemResult, JobOptions } from "./jobs/types.js";
 import { Limiter } from "./limiter/limiter.js";
 import type {
   AcquireOptions,
@@ -134,6 +136,34 @@ export class Client implements AsyncDisposable {
     const signal = checkSignal(options.signal);
     const { pausedFor } = await this.#connection.call(methods.pause, () => request, { signal });
     return toMs(pausedFor);
+  }
+
+  /**
+   * Runs a handler on workers for each item, and yields each result as it finishes. `items` is read
+   * no further ahead than the window, and leaving the loop cancels the job and closes `items`. If the
+   * job ends early, the unfinished items are yielded as aborted, and its error is then thrown.
+   * Nothing checks that a value is a `Value`.
+   */
+  stream<Value = unknown, Item = unknown>(
+    handler: string,
+    items: Iterable<Item> | AsyncIterable<Item>,
+    options: JobOptions<Item> = {},
+  ): AsyncGenerator<ItemResult<Value>, void, undefined> {
+    const results = streamJob(this.#connection, handler, items, options);
+    return results as AsyncGenerator<ItemResult<Value>, void, undefined>;
+  }
+
+  /**
+   * As {@link stream}, but returns every item's result, in input order. If the job ends early, the
+   * unfinished items are aborted. It rejects instead if the rest of `items` has no known length, or
+   * if no item had an outcome and the cause is not `timeoutMs`.
+   */
+  async map<Value = unknown, Item = unknown>(
+    handler: string,
+    items: Iterable<Item> | AsyncIterable<Item>,
+    options: JobOptions<Item> = {},
+  ): Promise<ItemResult<Value>[]> {
+    return (await mapJob(this.#connection, handler, items, options)) as ItemResult<Value>[];
   }
 
   /**

@@ -8,6 +8,17 @@ export {
   type RateLimitOptions,
   type RateLimitRequest,
 } from "./middleware/rate-limit.js";
+export { type FailureKind, Permanent, TaskFailed, Throttled } from "./jobs/errors.js";
+export type {
+  Format,
+  Handler,
+  HandlerOptions,
+  ItemResult,
+  JobOptions,
+  RetryOptions,
+  Task,
+  WorkerOptions,
+} from "./jobs/types.js";
 export type {
   AcquireOptions,
   AdjustOptions,
@@ -18,3 +29,4 @@ export type {
 } from "./options.js";
 export { quotaFetch, type QuotaFetchOptions } from "./quota/quota-fetch.js";
 export type { BucketState, Decision, Permit } from "./results.js";
+export { Worker } from "./worker.js";
