@@ -20,14 +20,18 @@ export function startUnaryCall<Request, Response>(
 ): () => void {
   const message = serialize(request);
   const call = stub.getChannel().createCall(path, Infinity, null, null, null);
-  let received: Buffer | undefined;
+  // A finished HTTP/2 stream stays in memory until a full garbage collection. Clearing this stops it
+  // from keeping a whole batch of calls and their results there too.
+  let pending: { readonly onEnd: typeof onEnd; received?: Buffer } | undefined = { onEnd };
   call.start(metadata, {
     onReceiveMetadata: () => {},
     onReceiveMessage: (bytes: Buffer) => {
-      received = bytes;
+      if (pending) pending.received = bytes;
     },
     onReceiveStatus: (status) => {
-      onEnd(status.code === Code.OK ? decode(received, deserialize, status) : status);
+      const isOk = status.code === Code.OK;
+      pending?.onEnd(isOk ? decode(pending.received, deserialize, status) : status);
+      pending = undefined;
     },
   });
   call.sendMessageWithContext({}, message);
