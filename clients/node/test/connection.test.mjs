@@ -150,6 +150,18 @@ test("a waiting call moves from a stopping server to another", async (t) => {
   assert.ok((await waiting).waitedMs > 0);
 });
 
+test("a stream that is cancelled as it starts lets the process end", async (t) => {
+  const source = `import { Client } from "paceline";
+    import { methods } from "./dist/rpc/methods.js";
+    const client = new Client();
+    await client.tryConsume({ key: "k", limit: 1 });
+    const { stream, cancel } = Client.connectionOf(client).openStream(methods.work);
+    const registration = { handlers: ["h"], slots: 1, name: "", pairingToken: new Uint8Array() };
+    stream.on("error", () => {}).write({ registration, results: [], drain: false });
+    cancel();`;
+  await startNode(t, await startServer(t), source).output();
+});
+
 test("a status with no reason is a plain PacelineError", async (t) => {
   const proxy = await startProxy(t, await startServer(t), {
     pause: () => Promise.reject({ code: status.PERMISSION_DENIED, details: "not here" }),

@@ -3,6 +3,7 @@ import { randomBytes } from "node:crypto";
 import { RateLimited, Rejected } from "../errors.js";
 import type { Connection } from "../rpc/connection.js";
 import type * as proto from "../rpc/messages.js";
+import { isConnectionRefused } from "../rpc/resends.js";
 import { addBeforeExit, removeBeforeExit } from "./before-exit.js";
 import { Releases } from "./releases.js";
 import { Renewals } from "./renewals.js";
@@ -60,7 +61,8 @@ export class Leases {
     { claims, lease }: Pick<proto.TryConsumeRequest, "claims" | "lease">,
     error: unknown,
   ): void {
-    const tookNothing = error instanceof RateLimited || error instanceof Rejected;
+    const tookNothing =
+      error instanceof RateLimited || error instanceof Rejected || isConnectionRefused(error);
     if (!lease || tookNothing || !this.#connection.hasConnected) return;
     const keys = [...new Set(claims.map(({ key }) => key))];
     void this.#releases.release({ id: lease.id, keys });

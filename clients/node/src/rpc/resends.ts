@@ -1,7 +1,7 @@
 // Decides when a limiter call is sent again. That needs proof that the call had no effect: a
 // connection that breaks after the request was written proves nothing, so no call counts twice.
 
-import type { PacelineError } from "../errors.js";
+import { type PacelineError, Unavailable } from "../errors.js";
 import { jitter } from "./backoff.js";
 
 /** A call that does not wait for tokens is resent this often, which delays it by at most 70 ms. */
@@ -27,6 +27,11 @@ const NOT_ACCEPTED =
   /Stream refused by server|Failed to start HTTP\/2 stream|Channel closed before call started/;
 const REFUSED = /connect ECONNREFUSED/;
 
+/** Returns whether a call failed because nothing listens at the server's address. */
+export function isConnectionRefused(error: unknown): boolean {
+  return error instanceof Unavailable && error.reason === undefined && REFUSED.test(error.message);
+}
+
 /** The attempts of one call. */
 export class Resends {
   readonly #maxWaitMs: number;
@@ -50,7 +55,7 @@ export class Resends {
   /** Returns the delay before the next attempt, or throws the call's error if there is none. */
   delayAfter(error: PacelineError): number {
     const isShuttingDown = error.reason === "SHUTTING_DOWN";
-    const isRefused = error.reason === undefined && REFUSED.test(error.message);
+    const isRefused = isConnectionRefused(error);
     const isNotAccepted = error.reason === undefined && NOT_ACCEPTED.test(error.message);
     if (!isShuttingDown && !isRefused && !isNotAccepted) throw error;
 
@@ -69,7 +74,7 @@ export class Resends {
 
   #maxResends(isRefused: boolean, leftMs: number): number {
     // The server is probably down, and a caller that fails open should not wait for it.
-    if (isRefused && !this.#shutdown) return 1;
+    if (isRefused && !this.#shutdown) return 0;
     if (leftMs === 0) return QUICK_RESENDS;
     return isRefused ? REFUSED_RESENDS : WAITING_RESENDS;
   }
