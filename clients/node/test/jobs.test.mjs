@@ -233,6 +233,22 @@ test("an input that waits delays neither results nor leaving the loop", async (t
   assert.ok(stream.destroyed);
 });
 
+test("a slow sync input does not hold up results until the window is full", async (t) => {
+  const { client } = await serverAndClient(t);
+  serve(t, client, { echo });
+  let read = 0;
+  function* slow() {
+    for (;;) {
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 11);
+      yield read++;
+    }
+  }
+  const stream = client.stream("echo", slow());
+  await stream.next();
+  await stream.return();
+  assert.ok(read < 4096, `${read} items were read`);
+});
+
 test("an error from the input reaches the caller, and cancels the job", async (t) => {
   const { server, client } = await serverAndClient(t);
   serve(t, client, { hang: hangFrom(0) });

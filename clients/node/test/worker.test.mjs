@@ -162,6 +162,18 @@ test("a worker that is stopped finishes its tasks, and takes no more", async (t)
   assert.ok(tasks.every((task) => !task.signal.aborted));
 });
 
+test("a handler that ignores its cancellation does not keep a worker from stopping", async (t) => {
+  const { client } = await serverAndClient(t);
+  const started = gate();
+  const { stop } = serve(t, client, { stuck: (_, task) => (started.resolve(task), gate()) });
+  const cancel = new AbortController();
+  const job = assert.rejects(client.map("stuck", [0], { signal: cancel.signal }));
+  const task = await started;
+  cancel.abort();
+  await Promise.all([job, stop()]);
+  assert.ok(task.signal.aborted);
+});
+
 test("heartbeats keep a busy worker, and one that blocks loses its task and registers again", async (t) => {
   const { server, client } = await serverAndClient(t);
   const worker = startNode(
