@@ -70,6 +70,15 @@ test("an old report allows no refund after others have spent it", async () => {
   assert.equal(await quota.balance(), 0);
 });
 
+test("the refunds of concurrent requests add up to no more than the report", async () => {
+  const fetch = answering([usage(10)], { headers: { "x-ratelimit-remaining-tokens": "9200" } });
+  const quota = newQuota(client, { requests: undefined, fetch });
+  const responses = [await quota.fetch(URL, POST), await quota.fetch(URL, POST)];
+  await client.adjust(quota.tokens.key, 1000, { limit: quota.tokens.limit });
+  for (const response of responses) await response.text();
+  assert.equal(await quota.balance(), 9200);
+});
+
 test("a fixed window ends when the provider's does", async () => {
   const headers = { "x-ratelimit-remaining": "12", "x-ratelimit-reset": "600" };
   const requests = { key: "github", limit: "5000/hour fixed" };
