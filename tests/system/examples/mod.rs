@@ -1,6 +1,4 @@
-//! Runs the Node examples and the deployment manifest against the real server.
-//! `scripts/install-tools` prepares the examples. The Python package's tests run the Python ones.
+//! Runs the deployment manifests against the real server. The tests of the Python and Node packages
+//! run those languages' examples.
 
 mod deploy;
-mod node;
-mod program;
