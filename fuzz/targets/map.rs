@@ -71,11 +71,18 @@ pub fn input(data: &[u8]) {
     assert_eq!(lines(bytes, usize::from(*read_size) + 1, max_bytes), whole);
     let Some(whole) = whole else { return };
     if let Some(text) = decoded(bytes) {
+        let text = text.strip_prefix('\u{FEFF}').unwrap_or(&text);
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
-        let expected = text.split_terminator('\n').map(|line| {
-            let line = line.strip_prefix('\u{FEFF}').unwrap_or(line);
-            (line.len() <= max_bytes).then(|| line.to_owned())
-        });
+        let expected = text
+            .split_terminator('\n')
+            .enumerate()
+            .map(|(index, line)| {
+                let line = line
+                    .strip_prefix('\u{FEFF}')
+                    .filter(|_| index > 0)
+                    .unwrap_or(line);
+                (line.len() <= max_bytes).then(|| line.to_owned())
+            });
         assert_eq!(whole, Vec::from_iter(expected));
     }
     whole.iter().flatten().for_each(|line| check_item(line));

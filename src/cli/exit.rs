@@ -26,19 +26,9 @@ impl Failure {
         }
     }
 
-    /// Converts an error, adding a hint about `--rate` or `--capacity` where one applies. The
-    /// server's own message names only the API's fields.
+    /// Converts an error, and adds its [`flag_hint`].
     pub fn with_flag_hint(error: Error) -> Self {
-        let hint = match error.reason() {
-            Some(Reason::NoLimit) => " (send one with --rate, or with --limit KEY=SPEC)",
-            Some(Reason::ExceedsCapacity) => {
-                " (--capacity sets it, or `burst` or a window's count in --rate or --limit, unless the server's configuration does)"
-            }
-            Some(Reason::LeaseRequired) => {
-                " (a slot is held while a command runs: use `paceline acquire KEY -- COMMAND`, with --max-wait 0 not to wait)"
-            }
-            _ => "",
-        };
+        let hint = flag_hint(error.reason());
         let mut failure = Self::from(error);
         failure.message += hint;
         failure
@@ -65,6 +55,20 @@ impl Failure {
             io::ErrorKind::BrokenPipe => Self::silent(0),
             _ => Self::usage(format!("cannot write the output: {error}")),
         }
+    }
+}
+
+/// Returns the fix for an error in terms of flags, as the server's message names the API's fields.
+pub fn flag_hint(reason: Option<Reason>) -> &'static str {
+    match reason {
+        Some(Reason::NoLimit) => " (send one with --rate, or with --limit KEY=SPEC)",
+        Some(Reason::ExceedsCapacity) => {
+            " (--capacity sets it, or `burst` or a window's count in --rate or --limit, unless the server's configuration does)"
+        }
+        Some(Reason::LeaseRequired) => {
+            " (a slot is held while a command runs: use `paceline acquire KEY -- COMMAND`, with --max-wait 0 not to wait)"
+        }
+        _ => "",
     }
 }
 

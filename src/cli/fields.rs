@@ -38,8 +38,14 @@ pub struct Value<'a>(&'a str);
 
 impl<'a> Value<'a> {
     /// A string loses its quotes, and any other value stays JSON.
-    pub fn text(self) -> Cow<'a, str> {
-        serde_json::from_str::<String>(self.0).map_or(self.0.into(), Cow::from)
+    pub fn text(self) -> Result<Cow<'a, str>, String> {
+        if !self.0.starts_with('"') {
+            return Ok(self.0.into());
+        }
+        let text = serde_json::from_str::<String>(self.0).map(Cow::from);
+        text.map_err(|_| {
+            "that field is not valid Unicode, as it has half of a surrogate pair".into()
+        })
     }
 
     pub fn is_null(self) -> bool {
@@ -50,7 +56,7 @@ impl<'a> Value<'a> {
     pub fn whole_number(self) -> Option<u64> {
         /// Above this, a float no longer holds every whole number.
         const MAX_EXACT: f64 = (1u64 << 53) as f64;
-        let text = self.text();
+        let text = self.text().ok()?;
         let text = text.trim();
         // In much of Europe, the text 2.000 means two thousand.
         if self.0.starts_with('"') && text.ends_with(".000") {

@@ -72,14 +72,11 @@ impl KeyLimits {
         keys: impl Iterator<Item = (&'a str, Option<&'a Template>)> + Clone,
     ) -> Result<Self, Failure> {
         for LimitFlag { pattern, .. } in limits {
-            let (patterns, prefix) = (Patterns::new([&**pattern]), pattern.split('*').next());
-            let may_match = |template: &Template| {
-                let (one, other) = (prefix.unwrap_or_default(), template.prefix());
-                one.starts_with(other) || (other.starts_with(one) && pattern.contains('*'))
+            let exact = Patterns::new([&**pattern]);
+            let applies = |(key, template): (&str, Option<&Template>)| {
+                exact.matches(key) || template.is_some_and(|template| may_match(pattern, template))
             };
-            let mut keys = keys.clone();
-            if !keys.any(|(key, template)| patterns.matches(key) || template.is_some_and(may_match))
-            {
+            if !keys.clone().any(applies) {
                 return Err(Failure::usage(format!(
                     "--limit is for {pattern:?}, which matches no key: correct it, or add a --key for it"
                 )));
@@ -107,6 +104,18 @@ impl KeyLimits {
             None => claim,
         }
     }
+}
+
+/// Returns false if no key from the template can match. Only their starts and ends are compared.
+fn may_match(pattern: &str, template: &Template) -> bool {
+    let [start, end] = template.literal_ends();
+    let (Some((prefix, _)), Some((_, suffix))) =
+        (pattern.split_once('*'), pattern.rsplit_once('*'))
+    else {
+        return pattern.starts_with(start) && pattern.ends_with(end);
+    };
+    (prefix.starts_with(start) || start.starts_with(prefix))
+        && (suffix.ends_with(end) || end.ends_with(suffix))
 }
 
 #[cfg(test)]

@@ -9,10 +9,12 @@ use super::{
     exit::Failure,
     input::OnNul,
     map::{Batch, BatchFlags, Notices},
+    stdio::eprint_line,
     worker::{CANCEL_GRACE, CommandFlags, Program, slots_parser},
 };
 use crate::{
     client::{Client, Error, Worker},
+    fault::Quoted,
     server::{Options, Server},
     wire::sizes::MIN_PAIRING_TOKEN_BYTES,
 };
@@ -55,6 +57,16 @@ pub async fn run(mut args: Args) -> Result<(), Failure> {
     let name = args.batch.job.name.take();
     let batch = Batch::open(args.batch, OnNul::Refuse)?;
     let program = Arc::new(args.command.program(batch.has_fields())?);
+    if let Some(argument) = args
+        .command
+        .unexpanded_field()
+        .filter(|_| !batch.has_fields())
+    {
+        eprint_line(format_args!(
+            "warning: the argument {} is passed as typed: to replace its field, add --csv or --json",
+            Quoted(argument)
+        ));
+    }
     let name = name.unwrap_or_else(|| program.name());
     let (client, _embedded) = match asks_to_share && !args.local {
         true => (connect(&args.connection).await?, None),

@@ -1,7 +1,7 @@
 //! Text with the placeholders `{}`, `{1}` and `{.name}`. It is parsed once, before any item is seen,
 //! so an item's text is never scanned for more placeholders.
 
-use super::fields::Field;
+use super::fields::{Field, Value};
 
 /// Which placeholders are replaced. The others stay as they are.
 #[derive(Clone, Copy)]
@@ -51,15 +51,26 @@ impl Template {
         Self(segments)
     }
 
+    /// Returns whether text has a `{.name}`, outside the double braces of docker's formats.
+    pub fn has_named_field(text: &str) -> bool {
+        let syntax = Syntax {
+            whole: false,
+            positions: false,
+            names: true,
+        };
+        !text.contains("{{") && !Self::parse(text, syntax).is_literal()
+    }
+
     pub fn is_literal(&self) -> bool {
         (self.0.iter()).all(|segment| segment.meaning == Meaning::Literal)
     }
 
-    /// Returns the text before the first placeholder.
-    pub fn prefix(&self) -> &str {
-        let first = self.0.first();
-        let literal = first.filter(|segment| segment.meaning == Meaning::Literal);
-        literal.map_or("", |segment| &segment.typed)
+    /// Returns the text before the first placeholder, and the text after the last.
+    pub fn literal_ends(&self) -> [&str; 2] {
+        [self.0.first(), self.0.last()].map(|end| {
+            let literal = end.filter(|segment| segment.meaning == Meaning::Literal);
+            literal.map_or("", |segment| &segment.typed)
+        })
     }
 
     /// Returns the field if the text is nothing but its placeholder.
@@ -83,8 +94,8 @@ impl Template {
                 Meaning::Literal => filled += typed,
                 Meaning::Whole => filled += item,
                 Meaning::Field(field) => {
-                    let value = field.find(item);
-                    filled += &value.map_err(|why| format!("{typed}, but {why}"))?.text();
+                    let text = field.find(item).and_then(Value::text);
+                    filled += &text.map_err(|why| format!("{typed}, but {why}"))?;
                 }
             }
         }

@@ -1,11 +1,13 @@
 //! Reads JSON Lines or one JSON array, whichever the input turns out to be.
 
+use std::fmt::Display;
+
 use serde::de::IgnoredAny;
 
 use super::{
     json_array::{JsonArray, Nesting},
     lines::{Lines, OnNul},
-    record::{BadRecord, Record, Splitter, Warn, is_line_end},
+    record::{BadRecord, Place, Record, Splitter, Warn, is_line_end},
 };
 use crate::{text::Chunk, wire::sizes::MAX_PAYLOAD_BYTES};
 
@@ -14,6 +16,8 @@ pub struct Json {
     start: Vec<u8>,
     values: Option<Box<dyn Splitter>>,
     has_valid_value: bool,
+    /// The previous line, if it opened a value and did not close it.
+    unclosed: Option<Place>,
     warn: Warn,
 }
 
@@ -28,6 +32,7 @@ impl Json {
             start: Vec::new(),
             values: None,
             has_valid_value: false,
+            unclosed: None,
             warn,
         }
     }
@@ -36,19 +41,24 @@ impl Json {
         let Ok(text) = &record.text else {
             return Ok(record);
         };
+        // Some lines of an indented value are valid by themselves, and must not run.
+        if let Some(start) = self
+            .unclosed
+            .take()
+            .filter(|_| text.starts_with([' ', '\t']))
+        {
+            return Err(spans_lines(start));
+        }
         match serde_json::from_str::<IgnoredAny>(text) {
             Ok(_) => self.has_valid_value = true,
-            // Some lines of an indented document are valid by themselves, and must not run.
-            Err(error) if !self.has_valid_value && error.is_eof() && opens_a_document(text) => {
-                return Err(format!(
-                    "{} starts a JSON value that continues on other lines: give one array with nothing \
-                     before it, or one value a line, as `jq -c` and `jq -c '.FIELD[]'` write",
-                    record.place
-                ));
-            }
             Err(error) => {
-                let reason = error.to_string();
-                let reason = reason.replace(" at line 1 column ", " at column ");
+                if error.is_eof() && opens_a_document(text) {
+                    if !self.has_valid_value {
+                        return Err(spans_lines(record.place));
+                    }
+                    self.unclosed = Some(record.place);
+                }
+                let reason = within_line(&error);
                 let message = format!("is not valid JSON ({reason}): correct it, or delete it");
                 record.text = Err(BadRecord::Malformed(message));
             }
@@ -105,4 +115,16 @@ fn layout(start: &[u8], is_last: bool) -> Option<Layout> {
 fn opens_a_document(line: &str) -> bool {
     let line = line.trim();
     line.ends_with(['{', '[']) || (line.starts_with('[') && line.ends_with(','))
+}
+
+fn spans_lines(start: Place) -> String {
+    format!(
+        "{start} starts a JSON value that continues on other lines: give one array with nothing \
+         before it, or one value a line, as `jq -c` and `jq -c '.FIELD[]'` write"
+    )
+}
+
+/// Describes a parser's error without its "line 1", which is the record's and not the input's.
+pub fn within_line(error: &impl Display) -> String {
+    (error.to_string()).replace(" at line 1 column ", " at column ")
 }

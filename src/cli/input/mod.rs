@@ -16,6 +16,7 @@ mod source;
 mod tests;
 
 pub use flags::{Format, InputFlags};
+pub use json::within_line;
 pub use json_array::without_spaces;
 pub use lines::OnNul;
 pub use reader::RecordReader;

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::record::{Place, Record, RecordBuffer, Splitter, Warn, is_line_end};
+use super::record::{BadRecord, Place, Record, RecordBuffer, Splitter, Warn, is_line_end};
 use crate::text::Chunk;
 
 pub struct NulSeparated {
@@ -26,10 +26,15 @@ impl NulSeparated {
     fn end_entry(&mut self, encoding: &str) {
         self.entries += 1;
         if !self.partial.bytes().is_empty() {
-            self.ready.push_back(Record {
-                place: Place::Entry(self.entries),
-                text: self.partial.take(encoding),
+            let text = self.partial.take(encoding).map_err(|bad| match bad {
+                // With --encoding, a command would get a name that no file has.
+                BadRecord::Malformed(why) => {
+                    BadRecord::Malformed(why + "; if it is a file's name, rename the file")
+                }
+                too_long => too_long,
             });
+            let place = Place::Entry(self.entries);
+            self.ready.push_back(Record { place, text });
         }
     }
 }

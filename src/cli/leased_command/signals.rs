@@ -1,6 +1,6 @@
 //! Catches the signals that would end this process, and passes them on to the command.
 
-use std::{fs, future::pending, io, thread, time::Duration};
+use std::{future::pending, io, thread, time::Duration};
 
 use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::{
@@ -9,6 +9,8 @@ use signal_hook::{
     low_level::{emulate_default_handler, siginfo::Origin},
 };
 use tokio::{sync::mpsc, time::timeout};
+
+use crate::cli::stop_signals::is_hangup_ignored;
 
 /// Unlike tokio's signal streams, this knows who sent each signal.
 pub struct Signals {
@@ -20,7 +22,7 @@ impl Signals {
     pub fn install() -> io::Result<Self> {
         let mut caught = vec![SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2];
         // Under `nohup`, SIGHUP is left ignored, so that the command inherits that.
-        caught.extend((!is_ignored(SIGHUP)).then_some(SIGHUP));
+        caught.extend((is_hangup_ignored() != Some(true)).then_some(SIGHUP));
         let mut signals = SignalsInfo::<WithOrigin>::new(caught)?;
         let (sender, receiver) = mpsc::channel(1);
         thread::Builder::new().spawn(move || {
@@ -78,12 +80,4 @@ impl Signals {
 
 pub fn exit_code(signal: i32) -> u8 {
     (128 + signal).try_into().unwrap_or(u8::MAX)
-}
-
-/// Only Linux reports this without `unsafe` code. Elsewhere the answer is always false.
-fn is_ignored(signal: i32) -> bool {
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    (status.lines().find_map(|line| line.strip_prefix("SigIgn:")))
-        .and_then(|mask| u128::from_str_radix(mask.trim(), 16).ok())
-        .is_some_and(|mask| mask & (1 << (signal - 1)) != 0)
 }

@@ -127,13 +127,13 @@ impl Batch {
     }
 }
 
-/// Returns a channel that receives the exit code after Ctrl-C or SIGTERM. The main thread may be
+/// Returns a channel that receives the exit code after a stop signal. The main thread may be
 /// blocked on the output, so a task on another thread forces the exit after `STOP_TIMEOUT` or a
 /// second signal.
 fn stop_on_signal(
     before_exit: impl Future<Output = ()> + Send + 'static,
 ) -> io::Result<oneshot::Receiver<u8>> {
-    let mut signals = StopSignals::install()?;
+    let mut signals = StopSignals::install()?.with_hangup()?;
     let (stop, stopped) = oneshot::channel();
     tokio::spawn(async move {
         let code = signals.next().await;

@@ -4,7 +4,7 @@ use super::keys::Keys;
 use crate::{
     cli::{
         fields::Field,
-        input::{BadRecord, Format, Place, Record},
+        input::{BadRecord, Format, Place, Record, within_line},
     },
     client::{Item, Text},
     fault::Quoted,
@@ -62,21 +62,16 @@ fn id(name: &str, json: &str) -> Result<String, String> {
         Ok(position @ 1..) => Field::Position(position).find(json),
         _ => Field::Path(path.into()).find(json),
     });
-    let value = found.map_err(|why| format!("{}, but {why}", Quoted(name)))?;
-    match value.text() {
-        id if id.is_empty() || value.is_null() => Err(format!(
-            "{}, but that field is empty: fill it in",
-            Quoted(name)
-        )),
+    let id = found.and_then(|value| match value.text()? {
+        id if id.is_empty() || value.is_null() => Err("that field is empty: fill it in".into()),
         id => Ok(id.into()),
-    }
+    });
+    id.map_err(|why| format!("{}, but {why}", Quoted(name)))
 }
 
 fn decode_item(place: Place, text: &str) -> Result<Item, String> {
     json::decode(text).map(Item::from_message).map_err(|error| {
-        let reason = error
-            .to_string()
-            .replace(" at line 1 column ", " at column ");
+        let reason = within_line(&error);
         let sample = r#"{"id": "a", "payload": {"text": "hello"}}"#;
         format!(
             "{place} is not an Item ({reason}): write one like {sample}, or pass --json in place of --jsonl for any JSON"

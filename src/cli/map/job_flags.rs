@@ -102,11 +102,13 @@ fn set<B, T>(builder: B, value: Option<T>, setter: fn(B, T) -> B) -> B {
     }
 }
 
-/// A command's errors have types such as `exit:7`, which users also write as the bare code.
+/// Adds the types that users mean by a bare exit code, and by the kind in a timed-out result.
 fn error_types(typed: Vec<String>) -> impl Iterator<Item = String> {
     typed.into_iter().flat_map(|name| {
-        let name = name.trim();
-        let exit = name.parse::<u8>().map(|code| format!("exit:{code}"));
-        exit.ok().into_iter().chain([name.into()])
+        let meant = match name.trim() {
+            "timed_out" => Some("timeout".into()),
+            name => name.parse::<u8>().ok().map(|code| format!("exit:{code}")),
+        };
+        meant.into_iter().chain([name.trim().into()])
     })
 }

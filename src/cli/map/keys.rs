@@ -108,18 +108,19 @@ impl Cost {
             format!(
                 "{typed} as its tokens, but {} is not a whole number in plain digits: correct it, \
                  or end the key with =1 if the field is part of it",
-                Quoted(&value.text())
+                Quoted(&value.text().unwrap_or_default())
             )
         })
     }
 }
 
+/// Warns of braces that were probably meant as a placeholder. Others may be a Redis hash tag.
 fn warn_if_literal(key: &str, has_fields: bool) {
-    let names = Syntax {
-        positions: false,
-        ..FIELDS
+    let is_mistaken = match has_fields {
+        true => key.contains('{') && Template::parse(key, FIELDS).is_literal(),
+        false => Template::has_named_field(key),
     };
-    if key.contains("{}") || !(has_fields || Template::parse(key, names).is_literal()) {
+    if is_mistaken || key.contains("{}") {
         eprint_line(format_args!(
             "warning: --key {key:?} is taken literally, so all items share it: for a key from each \
              item, name a field of --csv or --json, as in 'host/{{.host}}'"

@@ -1,16 +1,25 @@
 //! Says on stderr why a job has stalled, once each time, when the cause needs the user's attention.
 
+use std::time::Duration;
+
+use tokio::time::Instant;
+
 use super::progress::Bar;
 use crate::{
     client::{Progress, Wait},
     fault::Quoted,
 };
 
+/// Shorter pauses are routine.
+const LONG_PAUSE: Duration = Duration::from_secs(3);
+
 pub struct Notices {
     server: String,
     /// The job's handler, unless its worker is this process.
     handler: Option<String>,
     was_disconnected: bool,
+    /// When the current pause was first seen, and whether it has been reported.
+    pause: Option<(Instant, bool)>,
     /// How many items had succeeded when the job was last reported to have no worker.
     successes_at_last_report: Option<u64>,
 }
@@ -21,6 +30,7 @@ impl Notices {
             server: server.into(),
             handler: handler.map(String::from),
             was_disconnected: false,
+            pause: None,
             successes_at_last_report: None,
         }
     }
@@ -31,6 +41,15 @@ impl Notices {
             bar.warn(&format!("lost the server at {}; reconnecting", self.server));
         }
         self.was_disconnected = is_disconnected;
+
+        let is_paused = progress.waiting_for == Some(Wait::Pause);
+        self.pause = is_paused.then(|| self.pause.unwrap_or((Instant::now(), false)));
+        if let Some((since, is_reported @ false)) = &mut self.pause
+            && since.elapsed() >= LONG_PAUSE
+        {
+            *is_reported = true;
+            bar.warn("the job is paused, as after a retry-after; it continues when the pause ends");
+        }
 
         // Only a success shows that there has been a worker since, because invalid items need none.
         if let Some(handler) = &self.handler

@@ -11,7 +11,7 @@ use super::{
     skipped::Skipped,
 };
 use crate::{
-    cli::exit::Failure,
+    cli::exit::{Failure, flag_hint},
     client::{Map, Payload},
 };
 
@@ -60,14 +60,17 @@ impl RowWriter {
                     }
                 }
             };
-            let result = match next {
+            let mut result = match next {
                 Some(Ok(result)) => result,
                 Some(Err(error)) => break Some(Failure::with_flag_hint(error)),
                 None => break None,
             };
-            match result.outcome {
+            match &mut result.outcome {
                 Ok(_) => self.counts.ok += 1,
-                Err(_) => self.counts.failed += 1,
+                Err(error) => {
+                    self.counts.failed += 1;
+                    error.message += flag_hint(error.reason);
+                }
             }
             row::write(&mut self.buffer, skipped.input_index(result.index), &result)?;
             if self.buffer.len() >= FLUSH_BYTES {

@@ -7,7 +7,11 @@ use clap::builder::RangedI64ValueParser;
 use super::{arguments::Arguments, process::Program};
 use crate::{
     bucket::parse_duration,
-    cli::{exit::Failure, stdio::eprint_line, template::Syntax},
+    cli::{
+        exit::Failure,
+        stdio::eprint_line,
+        template::{Syntax, Template},
+    },
     client::{Client, Worker},
     wire::sizes::MAX_SLOTS,
 };
@@ -51,6 +55,13 @@ impl CommandFlags {
         };
         let arguments = Arguments::parse(&self.command[1..], syntax);
         Program::find(self.command[0].as_ref(), arguments, self.permanent.clone())
+    }
+
+    /// Returns an argument with a `{.name}` that no flag says how to treat.
+    pub fn unexpanded_field(&self) -> Option<&str> {
+        let mut arguments = self.command.iter().filter_map(|argument| argument.to_str());
+        let found = arguments.find(|argument| Template::has_named_field(argument));
+        found.filter(|_| !self.fields && !self.no_placeholders)
     }
 
     /// Returns a worker that serves `handler` by running `program`.

@@ -6,28 +6,27 @@ use crate::provider;
 
 /// The first is the more precise, so it wins.
 const NAMES: [&str; 2] = ["retry-after-ms", "retry-after"];
-/// A value inside a longer message ends at one of these.
+/// A value inside a longer message ends at one of these, or at a space.
 const PUNCTUATION: [char; 10] = [',', ';', '(', ')', '[', ']', '}', '"', '\'', '|'];
+const QUOTES: [char; 2] = ['"', '\''];
 
 /// Returns `None` if stderr names no wait. An error is the text of one that cannot be read.
 pub fn find(stderr: &str, now: SystemTime) -> Option<Result<Duration, &str>> {
     // A time is measured against the response's own clock, if the command printed that too.
-    let date = last_value(stderr, "date").unwrap_or_default();
-    let read = |name, value: &str| {
-        let mut ends = (value.rmatch_indices(PUNCTUATION)).map(|(end, _)| &value[..end]);
-        let parse = |text: &str| {
-            provider::retry_after([(name, text.trim_end_matches('.')), ("date", date)], now)
-        };
-        parse(value).or_else(|| ends.find_map(parse))
-    };
+    let date = stderr.lines().rev().find_map(|line| {
+        let (name, value) = line.trim_start_matches(['<', ' ']).split_once(':')?;
+        name.eq_ignore_ascii_case("date").then_some(value)
+    });
     let mut unreadable = None;
     for name in NAMES {
-        let Some(value) = last_value(stderr, name) else {
+        let Some(rest) = after_last(stderr, name) else {
             continue;
         };
-        match read(name, value) {
+        let parse =
+            |value| provider::retry_after([(name, value), ("date", date.unwrap_or(""))], now);
+        match possible_values(rest).find_map(parse) {
             Some(wait) => return Some(Ok(wait)),
-            None => unreadable = Some(Err(value)),
+            None => unreadable = Some(Err(rest)),
         }
     }
     unreadable
@@ -35,14 +34,36 @@ pub fn find(stderr: &str, now: SystemTime) -> Option<Result<Duration, &str>> {
 
 /// Returns the rest of the line after the last `name:`. A command that follows redirects, or retries
 /// by itself, prints several responses. Quotes are allowed, because SDKs print headers as a map.
-fn last_value<'a>(stderr: &'a str, name: &str) -> Option<&'a str> {
-    const QUOTES: [char; 2] = ['"', '\''];
+fn after_last<'a>(stderr: &'a str, name: &str) -> Option<&'a str> {
     let lowercase = stderr.to_ascii_lowercase();
     lowercase.rmatch_indices(name).find_map(|(start, _)| {
         let rest = stderr[start + name.len()..].trim_start_matches(QUOTES);
-        let value = rest.strip_prefix(':')?.split(['\r', '\n']).next()?;
-        Some(value.trim().trim_start_matches(QUOTES))
+        let value = rest.trim_start_matches([' ', '\t']).strip_prefix(':')?;
+        Some(
+            value
+                .split(['\r', '\n'])
+                .next()?
+                .trim()
+                .trim_start_matches(QUOTES),
+        )
     })
+}
+
+/// Returns the starts of `text` that could be a whole value, the longest first.
+fn possible_values(text: &str) -> impl Iterator<Item = &str> {
+    let separators = text.rmatch_indices(|c| c == ' ' || PUNCTUATION.contains(&c));
+    let starts = separators.filter_map(|(end, separator)| {
+        let (value, rest) = (&text[..end], &text[end + 1..]);
+        // A number may go on as in "1,200", or have an unknown unit as in "5 fortnights".
+        let word = rest.split_whitespace().next().unwrap_or_default();
+        let is_cut_short = match separator {
+            "," => rest.starts_with(|c: char| c.is_ascii_digit()),
+            " " => word.starts_with(char::is_alphanumeric) && !word.contains([':', '=']),
+            _ => false,
+        };
+        (!is_cut_short || value.parse::<f64>().is_err()).then_some(value)
+    });
+    ([text].into_iter().chain(starts)).map(|value| value.trim_end_matches('.'))
 }
 
 #[cfg(test)]
@@ -56,6 +77,13 @@ mod tests {
             ("busy\nretry-after: 2\n", 2000),
             ("Retry-After:0.25\r\n\n", 250),
             ("retry-after: 2\nbusy", 2000),
+            ("Retry-After : 2", 2000),
+            ("retry-after: 2 server: x", 2000),
+            ("retry-after: 500ms please", 500),
+            (
+                "update: Mon, 01 Jan 2024 00:00:00 GMT\nretry-after: 1792567681",
+                1000,
+            ),
             (
                 "< HTTP/2 429\r\n< RETRY-AFTER: 500ms\r\n< server: x\r\n",
                 500,
@@ -78,7 +106,7 @@ mod tests {
             let wait = Duration::from_millis(millis);
             assert_eq!(find(stderr, now), Some(Ok(wait)), "{stderr}");
         }
-        for value in ["-1", "nan", "5 fortnights", ""] {
+        for value in ["-1", "nan", "5 fortnights", "21 Oct 2026", "1,200", ""] {
             let stderr = format!("retry-after: {value}\n3");
             assert_eq!(find(&stderr, now), Some(Err(value)));
         }

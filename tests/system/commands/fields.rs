@@ -84,9 +84,9 @@ fn fields_give_keys_and_costs_and_each_key_has_its_best_limit() {
         table,
     )
     .expect(0, "4 ok");
-    for pattern in ["u/*", "t", "tt/a"] {
+    for pattern in ["u/*", "t", "tt/a", "t/*/y"] {
         call(
-            &format!("map echo --csv --key t/{{.team}} --limit {pattern}=5"),
+            &format!("map echo --csv --key t/{{.team}}/x --limit {pattern}=5"),
             table,
         )
         .expect(2, "matches no key");
@@ -98,9 +98,28 @@ fn a_key_whose_braces_are_literal_is_used_with_a_warning() {
     let server = demo_server();
     let call = |args: &str| run(&mut command(&server.address, args), r#"{"a": 1}"#);
     let limit = "--rate 1/day --capacity 5";
-    for (format, key) in [("", "one/{}"), (" --json", "two/{}"), ("", "three/{.a}")] {
+    for (format, key) in [
+        ("", "one/{}"),
+        (" --json", "two/{}"),
+        ("", "three/{.a}"),
+        (" --json", "four/{a}"),
+    ] {
         call(&format!("map echo{format} --key {key} {limit}")).expect(0, "taken literally");
         let read = call(&format!("try {key} --tokens 0 {limit}"));
         assert_eq!(read.stdout, "allowed: 4 of 5 left\n");
     }
+}
+
+#[test]
+fn likely_mistakes_are_explained_in_terms_of_flags() {
+    let call = |flags, argument, input| run(&mut run_command(flags, &["echo", argument]), input);
+    assert_eq!(
+        call("", "{.a}", "x").expect(0, "--csv").rows()[0]["value"],
+        "{.a}"
+    );
+    assert!(!call("", "{{.Id}}", "x").stderr.contains("warning"));
+    let unlimited = call("--json --local --key t/{.a}", "x", r#"{"a": 1}"#).expect(1, "");
+    assert!(unlimited.stdout.contains("--limit"), "{}", unlimited.stdout);
+    let half = call("--json", "{.a}", r#"{"a": "\ud83d"}"#).expect(1, "");
+    assert!(half.stdout.contains("not valid Unicode"), "{}", half.stdout);
 }

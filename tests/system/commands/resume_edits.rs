@@ -45,12 +45,12 @@ fn a_moved_item_is_refused_by_its_line_with_the_choices() {
 
 #[test]
 fn a_table_or_an_array_can_be_corrected_and_saved_in_another_way() {
-    let corrected_table = "\u{FEFF}a;b\r\n1;2\r\n3;4\r\né;6\r\n7;8\r\n";
+    let corrected_table = "\u{FEFF}a;b\r\n1;2\r\n3;4\r\né;6\r\n\"7\r\n\";8\r\n";
     let indented_array = "[\r\n  {\r\n    \"a\": \"x y\"\r\n  },\r\n  3,\r\n  4, 5\r\n]";
     for (format, first, second) in [
         (
             "--csv",
-            &b"a,b\n1,2\n\"3,4\n\xE9,6\n\"7\",8\n"[..],
+            &b"a,b\n1,2\n\"3\"x,4\n\xE9,6\n\"7\n\",8\n"[..],
             corrected_table,
         ),
         ("--json", br#"[{"a":"x y"},three,{4},5]"#, indented_array),

@@ -2,9 +2,9 @@
 
 use std::{
     fs,
-    io::{BufRead, BufReader},
+    io::{BufRead, BufReader, Write},
     net::TcpListener,
-    process::Stdio,
+    process::{Command, Stdio},
     thread::available_parallelism,
 };
 
@@ -111,6 +111,8 @@ fn exit_codes_decide_what_is_retried() {
             "{flags}"
         );
     }
+    let slow = attempts("--retry-on timed_out --task-timeout 10ms", &["sleep 100"]);
+    assert_eq!(slow[0]["attempts"], 3);
     let unreadable = attempts("--attempts 1", &["echo Retry-After: soon >&2; exit 75"]);
     let message = unreadable[0]["error"]["message"].as_str().unwrap();
     assert!(
@@ -122,7 +124,11 @@ fn exit_codes_decide_what_is_retried() {
 
 #[test]
 fn a_signal_ends_the_commands_and_leaves_no_false_failure() {
-    for (signals, code) in [(&["INT"][..], 130), (&["TERM", "TERM"], 143)] {
+    for (signals, code) in [
+        (&["INT"][..], 130),
+        (&["TERM", "TERM"], 143),
+        (&["HUP"], 129),
+    ] {
         let folder = tempdir().unwrap();
         fs::write(folder.path().join("in"), "a\nb\n").unwrap();
         let mut command = run_command("in --slots 1 --output out", IGNORES_SIGTERM);
@@ -154,4 +160,37 @@ fn a_signal_ends_the_commands_even_if_the_output_is_blocked() {
     process.signal("INT");
     assert_eq!(process.wait().code(), Some(130));
     wait_for_exit(&fs::read_to_string(folder.path().join("started")).unwrap());
+}
+
+#[test]
+fn under_nohup_a_hangup_is_ignored() {
+    let folder = tempdir().unwrap();
+    fs::write(folder.path().join("in"), "a\n").unwrap();
+    let script = "echo > started; until [ -e go ]; do sleep 0.02; done";
+    let mut nohup = Command::new("nohup");
+    nohup.args([
+        env!("CARGO_BIN_EXE_paceline"),
+        "run",
+        "in",
+        "--local",
+        "--",
+        "sh",
+        "-c",
+        script,
+    ]);
+    let mut process = Process::spawn(nohup.current_dir(&folder).stdout(Stdio::null()));
+    wait_for_size(&folder.path().join("started"), 1);
+    process.signal("HUP");
+    fs::write(folder.path().join("go"), "").unwrap();
+    assert!(process.wait().success());
+}
+
+#[test]
+fn a_long_pause_is_reported() {
+    let mut command = run_command("", &["sh", "-c", "echo retry-after: 1h >&2; exit 75"]);
+    let process = Process::spawn(command.stdin(Stdio::piped()));
+    (process.child.stdin.as_ref().unwrap())
+        .write_all(b"a\n")
+        .unwrap();
+    process.await_line("warning: the job is paused");
 }

@@ -1,7 +1,9 @@
 //! Makes a record of each row of a table: a JSON object of strings, or an array without a header.
 
 mod columns;
+mod first_row;
 mod layout;
+mod preamble;
 mod rows;
 mod sample;
 
@@ -10,7 +12,7 @@ use layout::Layout;
 use rows::{Next, Position, RowParser};
 
 use super::record::{BadRecord, MAX_RECORD_BYTES, Place, Record, Splitter, Warn};
-use crate::text::Chunk;
+use crate::{text::Chunk, wire::sizes::MAX_PAYLOAD_BYTES};
 
 pub struct Csv {
     options: CsvOptions,
@@ -22,6 +24,8 @@ pub struct Csv {
     /// What the text lacked when it was last parsed. A long row is parsed from its start each time,
     /// so it is left alone until that may have arrived.
     awaited: Option<&'static [u8]>,
+    /// The length of the incomplete row when it was last parsed.
+    parsed_bytes: usize,
     table: Option<(RowParser, columns::Columns)>,
     warn: Warn,
 }
@@ -35,6 +39,7 @@ impl Csv {
             encoding: "",
             is_complete: false,
             awaited: None,
+            parsed_bytes: 0,
             table: None,
             warn,
         }
@@ -56,6 +61,7 @@ impl Csv {
         let (line, text) = match parser.next(&self.text, &mut self.position, self.is_complete) {
             Next::Row(row) => (row.line, columns.to_json(&row, self.encoding)),
             Next::BadQuote { line } => (line, Err(rows::BAD_QUOTE.into())),
+            Next::Unreadable(why) => return Err(why),
             Next::Needs(bytes) => {
                 self.awaited = Some(bytes);
                 return Ok(None);
@@ -79,10 +85,17 @@ impl Splitter for Csv {
     }
 
     fn pop(&mut self) -> Option<Result<Record, String>> {
-        if self.awaited.is_none()
-            && let Some(record) = self.next_record().transpose()
-        {
-            return Some(record);
+        let length = self.position.rest(&self.text).len();
+        // A row that is too long for an item is in no hurry, so it waits until it has doubled.
+        let is_due = self.parsed_bytes <= MAX_PAYLOAD_BYTES
+            || length > (2 * self.parsed_bytes).min(MAX_RECORD_BYTES)
+            || self.is_complete;
+        if self.awaited.is_none() && is_due {
+            self.parsed_bytes = 0;
+            if let Some(record) = self.next_record().transpose() {
+                return Some(record);
+            }
+            self.parsed_bytes = self.position.rest(&self.text).len();
         }
         // Where the row ends is unknown, so its later lines cannot be told from other rows.
         (self.position.rest(&self.text).len() > MAX_RECORD_BYTES).then(|| {

@@ -9,6 +9,8 @@ use crate::{
 
 pub const LINE_ENDS: &[u8] = b"\r\n";
 const QUOTE: &[u8] = b"\"";
+/// An empty field takes far more memory than its separator. This is four times what Excel allows.
+const MAX_FIELDS: usize = 65_536;
 /// This continues a sentence that starts with a line's number.
 pub const BAD_QUOTE: &str = "has a field that starts with a quote and does not end with one: put the \
     whole field in quotes, and double each quote inside it";
@@ -16,8 +18,19 @@ pub const BAD_QUOTE: &str = "has a field that starts with a quote and does not e
 #[derive(Clone, Copy)]
 pub struct Dialect {
     pub delimiter: u8,
-    /// Whether the spaces after a delimiter are padding, and not part of the next field.
+    /// Whether the spaces before a field are padding, and not part of it.
     pub skips_spaces: bool,
+}
+
+impl Dialect {
+    pub fn delimiter_name(self) -> String {
+        match self.delimiter {
+            b',' => "a comma".into(),
+            b';' => "a semicolon".into(),
+            b'\t' => "a tab".into(),
+            other => format!("{:?}", char::from(other)),
+        }
+    }
 }
 
 /// An offset in a text, and its line.
@@ -54,6 +67,7 @@ pub struct Row {
     pub fields: Vec<Vec<u8>>,
     /// Whether spaces were skipped after every delimiter.
     pub is_padded: bool,
+    pub follows_empty_row: bool,
 }
 
 pub enum Next {
@@ -62,13 +76,15 @@ pub enum Next {
     BadQuote {
         line: u64,
     },
+    /// Where the next row starts is unknown, for this reason.
+    Unreadable(String),
     /// There is no further row until one of these bytes arrives, or the text ends.
     Needs(&'static [u8]),
 }
 
 enum Field {
     Read { value: Vec<u8>, ends_row: bool },
-    BadQuote,
+    BadQuote { spans_lines: bool },
     Needs(&'static [u8]),
 }
 
@@ -89,14 +105,21 @@ impl RowParser {
 
     /// Parses the next row that is not blank, and moves `position` past it.
     pub fn next(&mut self, text: &[u8], position: &mut Position, is_complete: bool) -> Next {
+        // A position is just after the line ending of the previous row.
+        let next_line = position.line();
         loop {
             match position.rest(text) {
                 [] => return Next::Needs(LINE_ENDS),
                 [first, ..] if is_line_end(*first) => position.advance(text, 1),
+                [b' ', ..] if self.skips_spaces => position.advance(text, 1),
                 // Files may have been joined with `cat`.
                 rest if rest.starts_with(BOM) => position.advance(text, BOM.len()),
                 _ => match self.row(text, position, is_complete) {
                     Next::Row(row) if row.fields.iter().all(|field| is_blank(field)) => {}
+                    Next::Row(mut row) => {
+                        row.follows_empty_row = row.line > next_line;
+                        return Next::Row(row);
+                    }
                     next => return next,
                 },
             }
@@ -110,6 +133,7 @@ impl RowParser {
             line: position.line(),
             fields: Vec::new(),
             is_padded: true,
+            follows_empty_row: false,
         };
         loop {
             if !row.fields.is_empty() {
@@ -121,6 +145,12 @@ impl RowParser {
             let field_start = rest;
             let consumed = |rest: &[u8]| position.rest(text).len() - rest.len();
             match self.field(&mut rest, is_complete) {
+                Field::Read { .. } if row.fields.len() == MAX_FIELDS => {
+                    return Next::Unreadable(format!(
+                        "line {} has over {MAX_FIELDS} fields: check the separator and the line endings",
+                        row.line
+                    ));
+                }
                 Field::Read { value, ends_row } => {
                     row.fields.push(value);
                     if ends_row {
@@ -128,14 +158,19 @@ impl RowParser {
                         return Next::Row(row);
                     }
                 }
-                Field::BadQuote => {
+                Field::BadQuote { spans_lines } => {
                     let line_end = field_start.iter().copied().position(is_line_end);
                     let Some(length) = line_end.or(is_complete.then_some(field_start.len())) else {
                         return Next::Needs(LINE_ENDS);
                     };
                     position.advance(text, consumed(&field_start[length..]));
                     let line = position.line();
-                    return Next::BadQuote { line };
+                    position.advance(text, usize::from(line_end.is_some()));
+                    return match spans_lines {
+                        // The next lines could be rows, or more of this field.
+                        true => Next::Unreadable(format!("line {line} {BAD_QUOTE}")),
+                        false => Next::BadQuote { line },
+                    };
                 }
                 Field::Needs(bytes) => return Next::Needs(bytes),
             }
@@ -163,7 +198,9 @@ impl RowParser {
             let raw = &start[..start.len() - rest.len() - usize::from(!is_at_end)];
             return match checked_value(raw, value) {
                 Some(value) => Field::Read { value, ends_row },
-                None => Field::BadQuote,
+                None => Field::BadQuote {
+                    spans_lines: raw.trim_ascii_end().iter().copied().any(is_line_end),
+                },
             };
         }
     }

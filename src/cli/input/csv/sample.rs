@@ -1,6 +1,6 @@
 //! The first rows of a table, as they read with one delimiter.
 
-use super::rows::{Dialect, Next, Position, Row, RowParser, is_blank};
+use super::rows::{BAD_QUOTE, Dialect, Next, Position, Row, RowParser, is_blank};
 
 /// This many rows after the first are enough to see past a title and a few lines of notes.
 const MAX_ROWS: usize = 32;
@@ -15,27 +15,23 @@ pub struct Sample {
     pub is_full: bool,
 }
 
-/// Why a table has no first row with some delimiter.
-pub enum NoSample {
-    Incomplete,
-    BadQuote { line: u64 },
-}
-
 impl Sample {
+    /// Returns `None` until the first row is complete, and an error if that row cannot be read.
     pub fn read(
         text: &[u8],
         mut position: Position,
         delimiter: u8,
         is_complete: bool,
-    ) -> Result<Self, NoSample> {
+    ) -> Result<Option<Self>, String> {
         let mut dialect = Dialect {
             delimiter,
             skips_spaces: delimiter != b' ',
         };
         let first = match RowParser::new(dialect).next(text, &mut position, is_complete) {
             Next::Row(row) => row,
-            Next::BadQuote { line } => return Err(NoSample::BadQuote { line }),
-            Next::Needs(_) => return Err(NoSample::Incomplete),
+            Next::BadQuote { line } => return Err(format!("line {line} {BAD_QUOTE}")),
+            Next::Unreadable(why) => return Err(why),
+            Next::Needs(_) => return Ok(None),
         };
         // Spaces are data, unless the first row has them after every delimiter.
         dialect.skips_spaces = first.is_padded && first.fields.len() > 1;
@@ -51,13 +47,13 @@ impl Sample {
             match parser.next(text, &mut position, is_complete) {
                 Next::Row(row) => sample.rest.push(row),
                 Next::BadQuote { .. } => {}
-                Next::Needs(_) => {
+                Next::Needs(_) | Next::Unreadable(_) => {
                     sample.is_full = is_complete;
                     break;
                 }
             }
         }
-        Ok(sample)
+        Ok(Some(sample))
     }
 
     pub fn width(&self) -> usize {
@@ -69,8 +65,13 @@ impl Sample {
         self.rest.iter().filter(|row| self.matches(row)).count()
     }
 
+    /// Returns the position in `rest` of the first such row.
+    pub fn first_match(&self) -> Option<usize> {
+        self.rest.iter().position(|row| self.matches(row))
+    }
+
     /// Returns the row from which on the table has another width than its first row, as it does
-    /// under a title. A few odd rows do not count: they fail alone.
+    /// under a title. A few odd rows do not count.
     pub fn change_of_width(&self) -> Option<&Row> {
         let last_match = self.rest.iter().rposition(|row| self.matches(row));
         // A line of one field can also be a note below the table.

@@ -29,6 +29,8 @@ fn a_table_reads_the_same_however_a_spreadsheet_saves_it() {
         "\n|\n z |a b\u{A0}\n\nZoë|Q\n|\n  \n2|\n||\n\n",
         "z|a b||\nZoë|Q||\n2|\n",
         "|z|a b\n|Zoë|Q\n|2|\n",
+        "#TYPE Selected.Row\nz|a b\nZoë|Q\n2|\n",
+        " \"z\"| \"a b\"\n \"Zoë\"| Q\n2| \n",
         "z| \"a b\"\nZoë| Q \n2| \n",
     ] {
         for delimiter in [",", ";", "\t"] {
@@ -116,10 +118,6 @@ fn a_bad_row_fails_alone_and_keeps_its_place() {
             b"\"a\"b\",2",
             "bad: line 3 has a field that starts with a quote",
         ),
-        (
-            b"1,\"open",
-            "bad: line 3 has a field that starts with a quote",
-        ),
         (b"\xEF\xBB\xBFa,b", "bad: line 3 repeats the header"),
     ] {
         for last in ["1,2", "\"1\",2"] {
@@ -129,6 +127,12 @@ fn a_bad_row_fails_alone_and_keeps_its_place() {
     }
     let odd = ["bad: line 2 has 3", "bad: line 3 has 3", ROW];
     assert_reads(WITH_HEADER, "a,b\n1,2,3\n1,2,3\n1,2\n", &odd);
+    let decimals = [
+        "bad: line 2 has 1",
+        r#"{"a":"1,5","b":"2"}"#,
+        r#"{"a":"2,5","b":"2"}"#,
+    ];
+    assert_reads(WITH_HEADER, "a;b\n1\n1,5;2\n2,5;2\n", &decimals);
     let unnamed = "bad: line 3 has a value in column 3";
     assert_reads(WITH_HEADER, "a,b,\n1,2,\n1,2,3\n", &[ROW, unnamed]);
     assert_reads(
@@ -146,12 +150,22 @@ fn a_header_that_cannot_be_trusted_is_refused() {
         (b"Report\nof today\na;b\n1;2\n3;4\nThe end\n", wider),
         (
             b"Report, March\na;b;c\n1;2;3\n",
-            "refused: line 1 has 2 fields, but the rows from line 2",
+            "refused: line 1 has 1 field, but the rows from line 2 on have 3",
         ),
         (
-            b"By,me\nOn,Monday\na,b,c\n1,2,3\n",
-            "refused: line 1 has 2 fields, but the rows from line 3",
+            b"By,me\nOn,Monday\n\na,b,c\n1,2,3\n",
+            "refused: line 1 has 2 fields, but the rows from line 4",
         ),
+        (
+            b"Sales, March\nid;price\n1;1,5\n2;2,5\n",
+            "refused: line 1 has 1 field, but the rows from line 2",
+        ),
+        (
+            b"a,b\n1,2,\n3,4,\n",
+            "refused: the rows from line 2 on end with a separator",
+        ),
+        (b"{\"a\":1}\n{\"a\":2}\n", "refused: line 1 looks like JSON"),
+        (b"./a\0./b\0", "refused: line 1 contains a NUL"),
         (
             b"Report,,\n,,\na,b,c\n1,2,3\n",
             "refused: line 1 has no name for column 2, which line 3",
@@ -185,11 +199,7 @@ fn a_header_that_may_be_something_else_gets_a_warning() {
         "a|b\n1|2",
         &[r#"{"a|b":"1|2"}"#, &warning("has one column")],
     );
-    let titled = [
-        r#"{"T":"a"}"#,
-        r#"{"T":"1"}"#,
-        &warning("looks like a title"),
-    ];
+    let titled = [r#"{"T":"a"}"#, r#"{"T":"1"}"#, &warning("may be a title")];
     assert_whole(WITH_HEADER, "T\n\na\n1\n", &titled);
 }
 
@@ -203,5 +213,41 @@ fn a_quote_that_stays_open_does_not_fill_the_memory() {
         WITH_HEADER,
         input,
         &[ROW, "refused: the row on line 3 is over"],
+    );
+}
+
+#[test]
+fn a_first_row_that_other_rows_agree_with_is_kept_as_the_header_with_a_warning() {
+    let title = "warning: line 1 is taken as the header, but may be a title";
+    let read = [ROW, "bad: line 3 has 3", "bad: line 4 has 3", title];
+    assert_whole(WITH_HEADER, "a,b\n1,2\n1,2,3\n1,2,3\n", &read);
+    assert_whole(WITH_HEADER, "a,b\n\n1,2\n1,2\n", &[ROW, ROW, title]);
+    assert_whole(WITH_HEADER, ",T\na,b\n", &[r#"{"":"a","T":"b"}"#, title]);
+}
+
+#[test]
+fn no_line_inside_a_broken_quoted_field_becomes_a_row() {
+    for rest in [
+        "1,\"open\n1,2\n",
+        "1,\"open\n1,2\n\"1\",2\n",
+        "1,\"x\n1,2\nsay \"hi\"\"\n1,2\n",
+    ] {
+        let refusal = "refused: line 3 has a field that starts with a quote";
+        assert_reads(WITH_HEADER, format!("a,b\n1,2\n{rest}"), &[ROW, refusal]);
+    }
+    assert_reads(
+        WITH_HEADER,
+        "a,b\n1,2\n1,\"cut\n",
+        &[ROW, "bad: line 3 has a field"],
+    );
+}
+
+#[test]
+fn a_row_of_endless_separators_does_not_fill_the_memory() {
+    let input = format!("a,b\n1,2\n{}\n", ",".repeat(100_000));
+    assert_whole(
+        WITH_HEADER,
+        input,
+        &[ROW, "refused: line 3 has over 65536 fields"],
     );
 }

@@ -92,3 +92,14 @@ fn a_broken_structure_stops_the_reading() {
         assert_reads(Json, input, expected);
     }
 }
+
+#[test]
+fn no_line_of_an_indented_value_runs_even_after_valid_lines() {
+    let read = ["1", "bad: line 2", "refused: line 2 starts a JSON value"];
+    assert_reads(Json, "1\n{\"a\": [\n  2\n]}\n", &read);
+    assert_reads(
+        Json,
+        "1\n{\"a\": [\n2\n 3\n",
+        &["1", "bad: line 2", "2", " 3"],
+    );
+}

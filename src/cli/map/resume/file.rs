@@ -34,6 +34,8 @@ impl Digest {
         let hash = match (&record.text, format) {
             // An editor may indent a whole array anew when one element is corrected.
             (Ok(text), Format::Json) => Sha256::digest(without_spaces(text)),
+            // A change of line endings also reaches the fields that span lines.
+            (Ok(text), Format::Csv(_)) => Sha256::digest(text.replace(r"\r\n", r"\n")),
             (Ok(text), _) => Sha256::digest(text),
             // No text has this byte.
             (Err(_), _) => Sha256::digest([0xFF]),
