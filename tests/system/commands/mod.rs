@@ -129,7 +129,7 @@ fn assert_each_number_once(output: &Path, count: usize) {
 const IGNORES_SIGTERM: &[&str] = &[
     "sh",
     "-c",
-    "trap '' TERM; sleep 100 & echo $! > started; wait",
+    "trap '' TERM; sleep 600 & echo $! > started; wait",
 ];
 
 fn wait_for_exit(pid: &str) {
