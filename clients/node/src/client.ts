@@ -12,7 +12,7 @@ import {
 import { type Claims, encodeClaims, encodeLimit } from "./claims.js";
 import { PacelineError } from "./errors.js";
 import { mapJob, streamJob } from "./jobs/maps.js";
-import type { ItemResult, JobOptions } from "./jobs/types.js";
+import type { Bytes, ItemResult, Items, JobOptions, Unchecked } from "./jobs/types.js";
 import { Limiter } from "./limiter/limiter.js";
 import type {
   AcquireOptions,
@@ -27,6 +27,17 @@ import { toDuration, toMs } from "./rpc/duration.js";
 import { methods } from "./rpc/methods.js";
 import { readSettings } from "./rpc/settings.js";
 
+/** @internal */
+export function checkClient(client: unknown): void {
+  if (!(client instanceof Client)) throw wrongType("client", "a Client", client);
+}
+
+/**
+ * Returns a client's connection. It is not a member of the class, where users could reach it.
+ * @internal
+ */
+export let connectionOf: (client: Client) => Connection;
+
 /**
  * A client of a paceline server. It connects on its first call, and reconnects when it must. One
  * client serves a whole process, and keeps it alive only while a call is in progress.
@@ -34,20 +45,17 @@ import { readSettings } from "./rpc/settings.js";
 export class Client implements AsyncDisposable {
   readonly #connection: Connection;
   readonly #limiter: Limiter;
+  /** The permits of `run`, which would be collected if nothing could ever end their actions. */
+  readonly #running = new Set<Permit>();
   #closing: Promise<void> | undefined;
+
+  static {
+    connectionOf = (client) => client.#connection;
+  }
 
   constructor(options: ClientOptions = {}) {
     this.#connection = new Connection(readSettings(options));
     this.#limiter = new Limiter(this.#connection);
-  }
-
-  /**
-   * Checks that `client` is a client, and returns its connection.
-   * @internal
-   */
-  static connectionOf(client: unknown): Connection {
-    if (client instanceof Client) return client.#connection;
-    throw wrongType("client", "a Client", client);
   }
 
   /**
@@ -66,7 +74,7 @@ export class Client implements AsyncDisposable {
 
   /**
    * Waits in line for the tokens of all the claims. The permit holds the slots of any `concurrent`
-   * limit until it is released.
+   * limit until it is released, so keep it or its `release` until then.
    *
    * @throws {@link RateLimited} after `maxWaitMs`, or at once if the tokens cannot come in time.
    */
@@ -92,9 +100,11 @@ export class Client implements AsyncDisposable {
   ): Promise<T> {
     checkFunction(action, "action");
     const permit = await this.acquire(claims, options);
+    this.#running.add(permit);
     try {
       return await action(permit);
     } finally {
+      this.#running.delete(permit);
       await permit.release();
     }
   }
@@ -138,32 +148,65 @@ export class Client implements AsyncDisposable {
     return toMs(pausedFor);
   }
 
+  /** With the format `"text"`, each value is a string. */
+  stream<Value extends string = string, Item = Unchecked>(
+    handler: string,
+    items: Items<Item>,
+    options: JobOptions<Item> & { readonly format: "text" },
+  ): AsyncGenerator<ItemResult<Value>, void, undefined>;
+  /** With the format `"bytes"`, each value is a `Buffer`. */
+  stream<Value extends Uint8Array = Bytes, Item = Unchecked>(
+    handler: string,
+    items: Items<Item>,
+    options: JobOptions<Item> & { readonly format: "bytes" },
+  ): AsyncGenerator<ItemResult<Value>, void, undefined>;
   /**
    * Runs a handler on workers for each item, and yields each result as it finishes. `items` is read
    * no further ahead than the window, and leaving the loop cancels the job and closes `items`. If the
    * job ends early, the unfinished items are yielded as aborted, and its error is then thrown.
    * Nothing checks that a value is a `Value`.
    */
-  stream<Value = unknown, Item = unknown>(
+  stream<Value = unknown, Item = Unchecked>(
     handler: string,
-    items: Iterable<Item> | AsyncIterable<Item>,
+    items: Items<Item>,
+    options?: JobOptions<Item>,
+  ): AsyncGenerator<ItemResult<Value>, void, undefined>;
+  stream<Item>(
+    handler: string,
+    items: Items<Item>,
     options: JobOptions<Item> = {},
-  ): AsyncGenerator<ItemResult<Value>, void, undefined> {
-    const results = streamJob(this.#connection, handler, items, options);
-    return results as AsyncGenerator<ItemResult<Value>, void, undefined>;
+  ): AsyncGenerator<ItemResult, void, undefined> {
+    return streamJob(this.#connection, handler, items, options);
   }
 
+  /** With the format `"text"`, each value is a string. */
+  map<Value extends string = string, Item = Unchecked>(
+    handler: string,
+    items: Items<Item>,
+    options: JobOptions<Item> & { readonly format: "text" },
+  ): Promise<ItemResult<Value>[]>;
+  /** With the format `"bytes"`, each value is a `Buffer`. */
+  map<Value extends Uint8Array = Bytes, Item = Unchecked>(
+    handler: string,
+    items: Items<Item>,
+    options: JobOptions<Item> & { readonly format: "bytes" },
+  ): Promise<ItemResult<Value>[]>;
   /**
    * As {@link stream}, but returns every item's result, in input order. If the job ends early, the
    * unfinished items are aborted. It rejects instead if the rest of `items` has no known length, or
    * if no item had an outcome and the cause is not `timeoutMs`.
    */
-  async map<Value = unknown, Item = unknown>(
+  map<Value = unknown, Item = Unchecked>(
     handler: string,
-    items: Iterable<Item> | AsyncIterable<Item>,
+    items: Items<Item>,
+    options?: JobOptions<Item>,
+  ): Promise<ItemResult<Value>[]>;
+  map<Item>(
+    handler: string,
+    items: Items<Item>,
     options: JobOptions<Item> = {},
-  ): Promise<ItemResult<Value>[]> {
-    return (await mapJob(this.#connection, handler, items, options)) as ItemResult<Value>[];
+  ): Promise<ItemResult[]> {
+    return mapJob(this.#connection, handler, items, options);
   }
 
   /**

@@ -8,17 +8,8 @@ export {
   type RateLimitOptions,
   type RateLimitRequest,
 } from "./middleware/rate-limit.js";
-export { type FailureKind, Permanent, TaskFailed, Throttled } from "./jobs/errors.js";
-export type {
-  Format,
-  Handler,
-  HandlerOptions,
-  ItemResult,
-  JobOptions,
-  RetryOptions,
-  Task,
-  WorkerOptions,
-} from "./jobs/types.js";
+export { type FailureKind, TaskFailed } from "./jobs/errors.js";
+export type { Format, ItemResult, JobOptions, RetryOptions } from "./jobs/types.js";
 export type {
   AcquireOptions,
   AdjustOptions,
@@ -29,4 +20,6 @@ export type {
 } from "./options.js";
 export { quotaFetch, type QuotaFetchOptions } from "./quota/quota-fetch.js";
 export type { BucketState, Decision, Permit } from "./results.js";
-export { Worker } from "./worker.js";
+export { Permanent, Throttled } from "./worker/errors.js";
+export type { Handler, HandlerOptions, Task, WorkerOptions } from "./worker/types.js";
+export { Worker } from "./worker/worker.js";

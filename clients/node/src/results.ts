@@ -34,7 +34,8 @@ interface Result extends AsyncDisposable, Disposable {
   readonly lost: boolean;
   /**
    * Frees any slots of `concurrent` limits, which are held until then. Await it to wait for the
-   * server's answer. It never fails, and a second call does nothing. `await using` calls it.
+   * server's answer. It never fails, and a second call does nothing. `await using` calls it. Keep
+   * the result or this function: once both are garbage-collected, the slots are freed with a warning.
    */
   readonly release: () => Promise<void>;
 }

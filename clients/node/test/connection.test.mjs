@@ -78,7 +78,7 @@ test("the environment gives the server and the token, and its proxy is ignored",
   const program = startNode(t, server, source, { env: { PACELINE_TOKEN: `${TOKEN}\n`, ...proxy } });
   assert.equal(await program.output(), "true\n");
   const stranger = connect(t, server, { token: "another" });
-  const rejected = { name: "Rejected", reason: "BAD_TOKEN" };
+  const rejected = { name: "Rejected", reason: "BAD_TOKEN", message: /PACELINE_TOKEN/ };
   await Promise.all([1, 2].map(() => assert.rejects(stranger.tryConsume("k"), rejected)));
 });
 
@@ -152,10 +152,11 @@ test("a waiting call moves from a stopping server to another", async (t) => {
 
 test("a stream that is cancelled as it starts lets the process end", async (t) => {
   const source = `import { Client } from "paceline";
+    import { connectionOf } from "./dist/client.js";
     import { methods } from "./dist/rpc/methods.js";
     const client = new Client();
     await client.tryConsume({ key: "k", limit: 1 });
-    const { stream, cancel } = Client.connectionOf(client).openStream(methods.work);
+    const { stream, cancel } = connectionOf(client).openStream(methods.work);
     const registration = { handlers: ["h"], slots: 1, name: "", pairingToken: new Uint8Array() };
     stream.on("error", () => {}).write({ registration, results: [], drain: false });
     cancel();`;
@@ -194,6 +195,22 @@ describe("no call waits for ever", { concurrency: true }, () => {
     server.child.kill("SIGSTOP");
     await failed;
   });
+
+  for (const [name, before, ms] of [
+    ["connection", "", 5100],
+    ["call", "await decide();", 15_100],
+  ]) {
+    test(`but a blocked event loop does not time out a ${name}`, async (t) => {
+      const source = `import { Client } from "paceline";
+        import { block } from "./test/support/runtime.mjs";
+        const client = new Client();
+        const decide = () => client.tryConsume({ key: "k", limit: "2/day sliding" });
+        ${before}
+        setImmediate(block, ${ms});
+        console.log((await decide()).allowed);`;
+      assert.equal(await startNode(t, await startServer(t), source).output(), "true\n");
+    });
+  }
 
   test("on a proxy that answers only pings", async (t) => {
     const proxy = await startProxy(t, await startServer(t), { tryConsume: gate, acquire: gate });

@@ -5,10 +5,10 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 
-import { CHECKOUT, startNode, startServer } from "./support/index.mjs";
+import { CHECKOUT, eventually, startNode, startServer } from "./support/index.mjs";
 import { startProvider } from "./support/llm-provider.mjs";
 
-for (const page of ["README.md", "clients/node/README.md", "docs/node.md"]) {
+for (const page of ["README.md", "clients/node/README.md", "docs/node.md", "docs/node-jobs.md"]) {
   test(`every snippet of ${page} runs`, async (t) => {
     const snippets = [
       ...readFileSync(join(CHECKOUT, page), "utf8").matchAll(/^```js\n(.*?)^```/gms),
@@ -16,7 +16,14 @@ for (const page of ["README.md", "clients/node/README.md", "docs/node.md"]) {
     assert.ok(snippets.length > 0);
     const [server, provider] = await Promise.all([startServer(t), startProvider(t)]);
     for (const [, source] of snippets) {
-      await startNode(t, server, source, { env: provider.environment }).output();
+      await eventually(async () => (await server.metric("workers")) === 0);
+      const program = startNode(t, server, source, { env: provider.environment });
+      // A worker that is a program of its own serves until it is told to stop.
+      if (source.includes("SIGTERM")) {
+        await eventually(() => program.child.exitCode !== null || server.metric("workers"));
+        program.child.kill("SIGTERM");
+      }
+      await program.output();
     }
   });
 }

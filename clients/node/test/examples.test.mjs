@@ -14,7 +14,7 @@ import {
   startServer,
   TIMEOUT_MS,
 } from "./support/index.mjs";
-import { startProvider } from "./support/llm-provider.mjs";
+import { COST, startProvider } from "./support/llm-provider.mjs";
 
 /** Runs an example's source with this package's modules, so that it needs no install of its own. */
 function run(t, server, name, args = [], env = {}) {
@@ -157,9 +157,15 @@ describe("the examples", { concurrency: 2, timeout: 5 * TIMEOUT_MS }, () => {
   });
 
   test("the LLM call takes from the shared quota", async (t) => {
-    const [server, provider] = await Promise.all([startServer(t), startProvider(t)]);
+    // The example's own limits refill too soon for a test to see what was taken.
+    const [requests, tokens] = ["llm/rpm", "llm/tpm"];
+    const config = `limits = [{ key = "${requests}", rate = "10/day sliding" },
+      { key = "${tokens}", rate = "1/day burst 10000" }]`;
+    const { server, client } = await serverAndClient(t, { config });
+    const provider = await startProvider(t);
     const output = await run(t, server, "llm", ["one", "two"], provider.environment).output();
     assert.equal(output, "Hello\nHello\n");
-    assert.equal(await server.metric("buckets"), 2);
+    const left = async (key) => Math.floor((await client.adjust(key)).remaining);
+    assert.deepEqual([await left(requests), await left(tokens)], [8, 10_000 - 2 * COST]);
   });
 });

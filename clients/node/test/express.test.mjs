@@ -12,6 +12,7 @@ import { rateLimit } from "paceline";
 import { fileScope } from "./support/file-scope.mjs";
 import { listen } from "./support/http.mjs";
 import { eventually, isFree, serverAndClient, TIMEOUT_MS } from "./support/index.mjs";
+import { block, captureWarnings, collectGarbage } from "./support/runtime.mjs";
 
 const config = '[[limits]]\nkey = "banned"\ndeny = true\n';
 const { server, client } = await serverAndClient(fileScope, { config });
@@ -81,6 +82,7 @@ for (const [version, express] of Object.entries({ 4: express4, 5: express5 })) {
         (response) => response.body.cancel(),
       ]) {
         const response = await get("/hold");
+        await collectGarbage();
         assert.equal((await get()).status, 429);
         await end(response);
         await eventually(() => isFree(client, slot));
@@ -140,21 +142,36 @@ test("a gRPC request is refused with a gRPC status", async (t) => {
   assert.match(atob(headers.get("grpc-status-details-bin")), /google\.rpc\.RetryInfo/);
 });
 
-test("errors that a caller can provoke never fail open", async (t) => {
-  for (const [claims, status] of [
-    ["banned", 403],
-    ["", 400],
-    [{ key: "k".repeat(2000), limit: 1 }, 400],
-    [claimOf(1, { tokens: 2 }), 429],
+test("errors that a caller can provoke never fail open, and each is reported once", async (t) => {
+  const warnings = captureWarnings(t);
+  for (const [claims, status, warning] of [
+    ["banned", 403, /403: KEY_DENIED: .*configuration/],
+    ["", 400, /400: INVALID_REQUEST: .*1,024 bytes/],
+    [{ key: "secret".repeat(400), limit: 1 }, 400, /1,024 bytes/],
+    [{ key: "secret", limit: "100/minuet" }, 400, /notation/],
+    [{ key: "secret", limit: 1, tokens: 2 }, 429, /429: EXCEEDS_CAPACITY: .*burst/],
   ]) {
-    const response = await (await guard(t, claims, { onFailure: "allow" })).get();
-    assert.deepEqual([response.status, limitHeaders(response)], [status, {}]);
+    const { get } = await guard(t, claims, { onFailure: "allow" });
+    for (const response of [await get(), await get()]) {
+      assert.deepEqual([response.status, limitHeaders(response)], [status, {}]);
+    }
+    assert.equal(warnings.length, 1);
+    assert.match(warnings[0], warning);
+    assert.doesNotMatch(warnings.pop(), /secret|banned/);
   }
+});
+
+test("a blocked event loop does not let a request past its limit", async (t) => {
+  const claim = claimOf("1/hour");
+  await client.tryConsume(claim);
+  const claims = () => (setImmediate(block, 2100), claim);
+  const { get } = await guard(t, claims, { timeoutMs: 2000 });
+  assert.equal((await get()).status, 429);
 });
 
 for (const [outage, signal] of Object.entries({ down: "SIGKILL", frozen: "SIGSTOP" })) {
   test(`onFailure applies to requests with claims while the limiter is ${outage}`, async (t) => {
-    t.mock.method(process, "emitWarning", () => {});
+    captureWarnings(t);
     const { server, client: limiter } = await serverAndClient(t);
     await limiter.tryConsume(claimOf(1));
     server.child.kill(signal);
@@ -173,17 +190,14 @@ for (const [outage, signal] of Object.entries({ down: "SIGKILL", frozen: "SIGSTO
 }
 
 test("an outage is reported when it starts and ends, without the key", async (t) => {
-  const warnings = t.mock.method(process, "emitWarning", () => {}).mock;
+  const warnings = captureWarnings(t);
   const { get } = await guard(t, ({ path }) => (path === "/" ? "secret" : claimOf(1)));
   for (const path of ["/", "/", "/limited", "/limited"]) await get(path);
-  assert.deepEqual(
-    warnings.calls.map((call) => call.arguments[0]),
-    [
-      'the rate limiter made no decision, and onFailure is "allow": ' +
-        "NO_LIMIT: claim { key, limit }, or configure the key on the server",
-      "the rate limiter is making decisions again",
-    ],
-  );
+  assert.deepEqual(warnings, [
+    'the rate limiter made no decision, and onFailure is "allow": ' +
+      "NO_LIMIT: pass a limit with the key, or configure the key on the server",
+    "the rate limiter is making decisions again",
+  ]);
 });
 
 test("maxWaitMs delays a request for a slot, unless its client disconnects", async (t) => {

@@ -1,12 +1,15 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { createServer } from "node:net";
+import { PassThrough } from "node:stream";
 import { test } from "node:test";
 
 import { Worker } from "paceline";
 
-import { connect, eventually, serverAndClient, startServer } from "./support/index.mjs";
+import { connect, eventually, serverAndClient, startServer, TIMEOUT_MS } from "./support/index.mjs";
 import { cancellation, drain, echo, gate, outcomes, range, serve } from "./support/jobs.mjs";
+import { startBalancer } from "./support/proxy.mjs";
+import { captureWarnings } from "./support/runtime.mjs";
 
 for (const ordered of [false, true]) {
   test(`a server killed in mid-job loses no item and repeats no result (ordered: ${ordered})`, async (t) => {
@@ -51,6 +54,81 @@ test("a server that shuts down lets running tasks finish, and no item runs twice
   await startServer(t, { listen: server.address });
   assert.deepEqual(outcomes(await job), Array(6).fill(false));
   assert.deepEqual(started, range(6));
+});
+
+test("large results that wait for an earlier item do not stop an ordered job", async (t) => {
+  const { server, client } = await serverAndClient(t);
+  const value = Buffer.alloc(3 << 20);
+  let calls = 0;
+  const failOnce = () => (++calls === 2 ? Promise.reject(new Error()) : value);
+  serve(t, connect(t, server), { failOnce: [failOnce, { format: "bytes" }] }, { slots: 1 });
+  const stream = client.stream("failOnce", Array(9).fill(null), {
+    format: "bytes",
+    ordered: true,
+    retry: { backoffMs: 3_600_000, maxDelayMs: 3_600_000 },
+    signal: AbortSignal.timeout(TIMEOUT_MS),
+  });
+  await stream.next();
+  await eventually(() => calls === 9);
+  // The server aborts the second item, and sends the 21 MiB of results that it held back.
+  await server.kill("SIGTERM");
+  await startServer(t, { listen: server.address });
+  const { results, error } = await drain(stream);
+  assert.ifError(error);
+  assert.deepEqual(
+    results.map(({ index, ok }) => ok && index),
+    range(9).slice(1),
+  );
+});
+
+test("a job waits for a server that was never reached only if told to, and warns of each outage", async (t) => {
+  const warnings = captureWarnings(t);
+  const gone = await startServer(t);
+  await gone.kill();
+  const client = connect(t, gone);
+  await assert.rejects(client.map("echo", [0], { timeoutMs: TIMEOUT_MS / 2 }), {
+    name: "Unavailable",
+  });
+  assert.deepEqual(warnings, []);
+
+  const items = new PassThrough({ objectMode: true });
+  const stream = client.stream("echo", items, { reconnectForMs: Infinity });
+  for (const outages of [1, 2]) {
+    items.write(outages);
+    const next = stream.next();
+    await eventually(() => warnings.length > 0);
+    const server = await startServer(t, { listen: gone.address, flags: ["--demo"] });
+    assert.equal((await next).value.value, outages);
+    assert.equal(warnings.length, 1);
+    assert.match(warnings.pop(), /cannot reach the server.*the job keeps trying/);
+    await server.kill();
+  }
+  await stream.return();
+});
+
+test("a worker reconnects without waiting for a handler that ignores its signal", async (t) => {
+  const [first, second] = await Promise.all([startServer(t), startServer(t)]);
+  const balancer = await startBalancer(t, first);
+  const [started, finish] = [gate(), gate()];
+  const handlers = { echo, stuck: () => (started.resolve(), finish) };
+  const { stop } = serve(t, connect(t, balancer), handlers, { slots: 1 });
+  const lost = connect(t, first).map("stuck", [0], { reconnectForMs: 0 });
+  await started;
+  // The handler's 5 s of grace never end, so nothing here depends on the machine's speed.
+  const { setTimeout: realTimeout } = globalThis;
+  t.mock.method(globalThis, "setTimeout", (callback, ms, ...args) =>
+    realTimeout(ms === 5000 ? () => {} : callback, ms, ...args),
+  );
+  balancer.target = second;
+  await Promise.all([first.kill(), assert.rejects(lost)]);
+  assert.deepEqual(outcomes(await connect(t, second).map("echo", [1])), [1]);
+
+  let hasStopped = false;
+  const stopped = stop().then(() => (hasStopped = true));
+  await eventually(async () => (await second.metric("workers")) === 0);
+  assert.equal(hasStopped, false);
+  finish.resolve();
+  await stopped;
 });
 
 test("maxErrors counts the failures before a reconnection", async (t) => {

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { getEventListeners } from "node:events";
 import { createReadStream } from "node:fs";
 import { join } from "node:path";
-import { PassThrough } from "node:stream";
+import { PassThrough, Readable } from "node:stream";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 
@@ -20,6 +20,7 @@ import {
   range,
   serve,
 } from "./support/jobs.mjs";
+import { block } from "./support/runtime.mjs";
 
 const MAX_PAYLOAD = 3 << 20;
 const hangFrom = (first) => (n, task) => (n < first ? n : cancellation(task));
@@ -136,7 +137,7 @@ test("concurrency bounds the running attempts", async (t) => {
   let [running, most] = [0, 0];
   const count = async () => {
     most = Math.max(most, ++running);
-    await sleep(5);
+    await Promise.all([sleep(5), eventually(() => most >= 2)]);
     running--;
   };
   serve(t, client, { count });
@@ -174,6 +175,7 @@ test("a job that ends early gives a slow reader its finished results, and then i
   const expected = [...range(40), "failed/RangeError", ...Array(9).fill("aborted/")];
   assert.deepEqual(outcomes([first, ...results]), expected);
   assert.deepEqual([error.name, error.reason], ["Rejected", "TOO_MANY_ERRORS"]);
+  for (const { message } of [error, results.at(-1).error]) assert.match(message, /maxErrors/);
 
   assert.deepEqual(outcomes(await client.map("failAt40", range(50), { maxErrors: 1 })), expected);
   const input = endless();
@@ -215,6 +217,31 @@ for (const kind of ["sync", "async"]) {
   });
 }
 
+const STOPS = {
+  "return()": (stream) => stream.return(),
+  "throw()": (stream) => assert.rejects(stream.throw(new Error("enough")), /enough/),
+  "destroying its Readable": (stream) => void Readable.from(stream).destroy(),
+};
+for (const [name, stop] of Object.entries(STOPS)) {
+  test(`${name} ends a stream that waits for a result, or that has not started`, async (t) => {
+    const { client } = await serverAndClient(t);
+    const started = gate();
+    serve(t, client, { hang: (_, task) => (started.resolve(task), cancellation(task)) });
+    const input = endless();
+    const stream = client.stream("hang", input.items, { window: 2 });
+    const next = stream.next();
+    const task = await started;
+    const stopped = stop(stream);
+    await eventually(() => task.signal.aborted && input.isClosed);
+    await stopped;
+    assert.deepEqual(await next, { done: true, value: undefined });
+
+    const unread = new PassThrough();
+    await stop(client.stream("hang", unread));
+    await eventually(() => unread.destroyed);
+  });
+}
+
 test("an input that waits delays neither results nor leaving the loop", async (t) => {
   const { client } = await serverAndClient(t);
   serve(t, client, { echo });
@@ -239,7 +266,7 @@ test("a slow sync input does not hold up results until the window is full", asyn
   let read = 0;
   function* slow() {
     for (;;) {
-      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 11);
+      block(11);
       yield read++;
     }
   }
@@ -306,6 +333,7 @@ test("a bad argument names itself", async () => {
   for (const [options, { name }, message] of refused) {
     assert.throws(() => client.stream("echo", [], options), { name, message });
   }
+  assert.throws(() => client.stream("echo", "text"), /TypeError: items .* not a string: .*\[text]/);
   await assert.rejects(client.map(echo, []), /handler must be a handler's name, not a function/);
   await assert.rejects(client.map("echo", Promise.resolve([])), /items must be .* not a promise/);
 });

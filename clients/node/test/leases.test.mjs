@@ -14,6 +14,7 @@ import {
   startServer,
 } from "./support/index.mjs";
 import { gate, startProxy } from "./support/proxy.mjs";
+import { captureWarnings, collectGarbage } from "./support/runtime.mjs";
 
 const SLOT = { key: "slot", limit: "1 concurrent" };
 
@@ -46,6 +47,29 @@ test("a result holds its slot until it is released or disposed", async (t) => {
       assert.ok(!result.lost && (await isFree(client, SLOT)));
     }
   }
+});
+
+test("dropped results are released with one warning, and kept ones are not", async (t) => {
+  const { server, client } = await serverAndClient(t);
+  const warnings = captureWarnings(t);
+  const slot = (key) => ({ ...SLOT, key });
+  const permit = await client.acquire(slot("permit"));
+  const { release } = await client.tryConsume(slot("release"));
+  // Nothing refers to this action's promise, or therefore to the call that awaits it.
+  await new Promise((started) => client.run(slot("run"), () => new Promise(() => started())));
+  await isFree(client, slot("released"));
+  await collectGarbage();
+  assert.deepEqual([await server.metric("leases"), warnings], [3, []]);
+
+  await client.tryConsume(slot("secret/1")).then(() => {});
+  await client.acquire(slot("secret/2")).then(() => {});
+  await eventually(async () => (await collectGarbage(), (await server.metric("leases")) <= 3));
+  for (const key of ["permit", "release", "run"])
+    assert.ok(!(await isFree(client, slot(key))), key);
+  assert.equal(warnings.length, 1);
+  assert.match(warnings[0], /garbage-collected.*release\(\)/);
+  assert.doesNotMatch(warnings[0], /secret/);
+  await Promise.all([permit.release(), release()]);
 });
 
 test("leases outlive their ttl, and share their renewals and releases", async (t) => {
@@ -123,7 +147,8 @@ test("a process lives while it has a call, and frees its slots as it ends", asyn
     server,
     `import { Client } from "paceline";
     const unused = new Client();
-    for (let n = 0; n < 12; n++) await new Client().acquire({ key: "held", limit: "12 concurrent" });
+    const hold = () => new Client().acquire({ key: "held", limit: "12 concurrent" });
+    globalThis.held = await Promise.all(Array.from({ length: 12 }, hold));
     const permit = await new Client().acquire(${JSON.stringify(SLOT)});
     console.log(permit.waitedMs > 0);
     permit.release();`,
@@ -140,7 +165,7 @@ test("a process that holds a slot ends even if the server has gone", async (t) =
     t,
     server,
     `import { Client } from "paceline";
-    await new Client().acquire(${JSON.stringify(SLOT)});
+    globalThis.held = await new Client().acquire(${JSON.stringify(SLOT)});
     console.log("holding");
     process.stdin.resume();`,
   );

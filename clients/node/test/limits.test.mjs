@@ -73,6 +73,7 @@ test("acquire fails with RateLimited if the tokens cannot come within maxWaitMs"
     const error = await client.acquire(DAILY, { maxWaitMs }).catch((error) => error);
     assert.ok(error instanceof RateLimited && error instanceof PacelineError);
     assert.deepEqual([error.name, error.reason], ["RateLimited", "RATE_LIMITED"]);
+    assert.match(error.message, /maxWaitMs/);
     assert.ok(isAlmost(error.retryAfterMs, DAY_MS));
   }
 });
@@ -156,16 +157,17 @@ test("adjust corrects a balance, and pause stops a bucket", async (t) => {
 
 test("a call that the server rejects has its reason", async (t) => {
   const { client } = await serverAndClient(t);
-  for (const [claims, reason] of [
-    ["unknown", "NO_LIMIT"],
-    [{ ...DAILY, tokens: 2 }, "EXCEEDS_CAPACITY"],
-    [{ key: "k", limit: "often" }, "INVALID_REQUEST"],
-    [[], "INVALID_REQUEST"],
+  for (const [claims, reason, message] of [
+    ["unknown", "NO_LIMIT", /in Node, pass a limit/],
+    [{ ...DAILY, tokens: 2 }, "EXCEEDS_CAPACITY", /in Node, .*burst/],
+    [{ key: "k", limit: "often" }, "INVALID_REQUEST", /in Node, .*notation/],
+    [[], "INVALID_REQUEST", /^(?!.*in Node)/],
   ]) {
     for (const method of ["tryConsume", "acquire"]) {
       const error = await client[method](claims).catch((error) => error);
       assert.ok(error instanceof Rejected);
       assert.equal(error.reason, reason);
+      assert.match(error.message, message);
     }
   }
 });

@@ -23,7 +23,7 @@ const BOTH_WAYS = `
   console.log(Object.keys(required).sort().join(" "));`;
 
 const TYPESCRIPT = `
-  import { Client, type Claims, type Decision, RateLimited } from "paceline";
+  import { Client, type Claims, type Decision, RateLimited, Worker } from "paceline";
 
   async function main(claims: Claims): Promise<void> {
     await using client = new Client();
@@ -38,7 +38,29 @@ const TYPESCRIPT = `
     // @ts-expect-error A claim needs a key.
     await client.tryConsume({ limit: 1 }).catch(() => {});
   }
-  void main({ key: "slot", limit: "1 concurrent" });`;
+  void main({ key: "slot", limit: "1 concurrent" });
+
+  export async function jobs(client: Client) {
+    new Worker(client)
+      .handle("add", ([a, b], task) => a + b)
+      .handle("double", (n) => n * 2)
+      // @ts-expect-error Bytes are not a string, with or without Node's types.
+      .handle("bytes", (bytes) => bytes.trim(), { format: "bytes" });
+    const [sum] = await client.map<number>("h", [{ host: "a" }], { claims: (item) => item.host });
+    // @ts-expect-error The items' type is still inferred if the values' is not named.
+    await client.map("h", [{ host: "a" }], { claims: (item) => item.port });
+    const [text] = await client.map("h", ["a"], { format: "text", itemId: (line) => line.trim() });
+    const { value: bytes } = await client.stream("h", [], { format: "bytes" }).next();
+    return [sum.value?.toFixed(), text.value?.trim(), bytes?.value?.byteLength];
+  }`;
+
+const WITH_NODE_TYPES = `
+  import { Client, Worker } from "paceline";
+
+  const client = new Client();
+  new Worker(client).handle("hex", (bytes) => bytes.toString("hex"), { format: "bytes" });
+  const [{ value }] = await client.map("hex", [Buffer.of(1)], { format: "bytes" });
+  value?.readUInt8();`;
 
 async function run(cwd, command, ...args) {
   const failed = (error) => assert.fail(`${error.message}${error.stdout}`);
@@ -94,5 +116,12 @@ test("the tarball", async (t) => {
     for (const file of ["user.mjs", "user.cjs"]) {
       assert.equal(await outputOf(file), "false false\n42 true 5\n");
     }
+  });
+
+  await t.test("types bytes as a Buffer if the user has Node's types", async () => {
+    writeFileSync(join(app, "bytes.mts"), WITH_NODE_TYPES);
+    const options = "--strict --module node16 --lib es2022 --noEmit --skipLibCheck --types node";
+    const roots = join(PACKAGE, "node_modules/@types");
+    await run(app, tool("tsc"), ...options.split(" "), "--typeRoots", roots, "bytes.mts");
   });
 });

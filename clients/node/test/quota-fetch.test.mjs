@@ -6,17 +6,13 @@ import { createServer } from "node:http";
 import { Readable } from "node:stream";
 import { text } from "node:stream/consumers";
 import { test } from "node:test";
-import { setFlagsFromString } from "node:v8";
-import { runInNewContext } from "node:vm";
 import { gzipSync } from "node:zlib";
 
 import { fileScope } from "./support/file-scope.mjs";
 import { listen } from "./support/http.mjs";
 import { eventually, serverAndClient } from "./support/index.mjs";
 import { newQuota } from "./support/quota.mjs";
-
-setFlagsFromString("--expose-gc");
-const collectGarbage = runInNewContext("gc");
+import { captureWarnings, collectGarbage } from "./support/runtime.mjs";
 
 /** Its estimate is 1,000 tokens. */
 const PROMPT = JSON.stringify({ prompt: "four", max_tokens: 999 });
@@ -82,6 +78,8 @@ test("every kind of body is sent as it is, and estimated if it is in memory", as
     ["Blob", 1000, echo, post(new Blob([PROMPT]))],
     ["Request", 1000, new Request(echo, post(PROMPT))],
     ["overridden Request", 1000, new Request(echo, post("other")), { body: PROMPT }],
+    ["inherited options", 1000, echo, Object.create(post(PROMPT))],
+    ["Request as the options", 1, echo, new Request(echo, post(PROMPT))],
     ["web stream", 1, echo, post(stream())],
     ["Node stream", 1, echo, post(Readable.from([Buffer.from(PROMPT)]))],
     ["FormData", 1, echo, post(form)],
@@ -112,6 +110,30 @@ test("a waiting request keeps the URL and headers that it was given", async () =
     return sent.argument + sent.page;
   });
   assert.deepEqual(await Promise.all(calls), ["11", "22"]);
+});
+
+test("a waiting request keeps the body, and the Request's headers, that it was given", async () => {
+  const quota = newQuota(client);
+  const send = async (...args) => (await quota.fetch(...args)).json();
+  const bytes = () => new TextEncoder().encode("[before]");
+  const form = new FormData();
+  form.set("word", "before");
+  form.set("file", new Blob([]), "notes.txt");
+  for (const [body, change, expected] of [
+    [new URLSearchParams("word=before"), (body) => body.set("word", "after"), /^word=before$/],
+    [Buffer.from("before"), (body) => body.fill(0), /^before$/],
+    [bytes().buffer, (body) => new Uint8Array(body).fill(0), /^\[before]$/],
+    [new DataView(bytes().buffer, 1, 6), (body) => body.setUint8(0, 0), /^before$/],
+    [form, (body) => body.set("word", "after"), /before.*filename="notes.txt"/s],
+  ]) {
+    const sent = send(`${url}/echo`, { method: "POST", body });
+    change(body);
+    assert.match((await sent).body, expected);
+  }
+  const request = new Request(`${url}/echo`, { headers: { word: "before" } });
+  const sent = send(request);
+  request.headers.set("word", "after");
+  assert.equal((await sent).word, "before");
 });
 
 test("a body can be read into the caller's own buffer", async () => {
@@ -154,17 +176,19 @@ for (const [ending, end] of Object.entries(ENDINGS)) {
   });
 }
 
-test("a slot is held until the body is dropped, and not only its response", async () => {
+test("a slot is held until the body is dropped, and not only its response", async (t) => {
+  const warnings = captureWarnings(t);
   const [quota, { signal }] = [newQuota(client), new AbortController()];
   const readers = [];
   await quota.fetch(`${url}/stall`, { signal }).then(({ body }) => readers.push(body.getReader()));
   for (let i = 0; i < 3; i++) {
-    collectGarbage();
+    await collectGarbage();
     assert.equal(await quota.isSlotFree(), false);
   }
   readers.pop();
-  await eventually(() => collectGarbage() ?? quota.isSlotFree());
+  await eventually(() => collectGarbage().then(quota.isSlotFree));
   await eventually(() => stalled.size === 0);
+  assert.deepEqual(warnings, []);
 });
 
 test("an error's slot is freed though its body is not read", async () => {
@@ -180,7 +204,7 @@ test("an aborted request leaves the queue and is not sent", async () => {
   const controller = new AbortController();
   const waiting = quota.fetch(new Request(url, { ...POST, signal: controller.signal }));
   await eventually(async () => (await server.metric("waiters")) > 0);
-  collectGarbage();
+  await collectGarbage();
   controller.abort();
   await assert.rejects(waiting, { name: "AbortError" });
   await eventually(async () => (await server.metric("waiters")) === 0);
@@ -192,7 +216,8 @@ test("a request that is aborted after it is sent keeps its estimate", async () =
   const [quota, controller] = [newQuota(client), new AbortController()];
   const sent = quota.fetch(new Request(`${url}/silent`, { ...POST, signal: controller.signal }));
   await eventually(() => stalled.size === 1);
-  collectGarbage();
+  await collectGarbage();
+  assert.equal(await quota.isSlotFree(), false);
   controller.abort();
   await assert.rejects(sent, { name: "AbortError" });
   await eventually(quota.isSlotFree);

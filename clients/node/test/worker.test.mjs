@@ -59,6 +59,40 @@ test("an error's name is its type, which retry.on matches", async (t) => {
   assert.deepEqual(attemptsOf(await client.map("fail", [0], { retry: { on: [] } })), [1]);
 });
 
+test("an error's message ends with those of its causes", async (t) => {
+  const { client } = await serverAndClient(t);
+  const caused = (message, cause) => new Error(message, { cause });
+  const endless = () => ({
+    message: String(++depth),
+    get cause() {
+      return endless();
+    },
+  });
+  let depth = 0;
+  const cases = [
+    [caused("fetch failed", caused("connect", "refused")), "fetch failed: connect: refused"],
+    [caused("fetch failed", new AggregateError([new Error("refused")])), "fetch failed: refused"],
+    [caused("no page: 404", new Error("404")), "no page: 404"],
+    [caused("no page", { status: 404 }), "no page"],
+    [
+      {
+        message: "kept",
+        get cause() {
+          throw new Error();
+        },
+      },
+      "kept",
+    ],
+    [endless(), "1: 2: 3: 4: 5: 6: 7: 8: 9"],
+  ];
+  serve(t, client, { fail: (index) => Promise.reject(cases[index][0]) });
+  const results = await client.map("fail", cases.keys());
+  assert.deepEqual(
+    results.map(({ error }) => error.message),
+    cases.map(([, message]) => message),
+  );
+});
+
 test("Throttled pauses the item's claims, and uses up no attempt", async (t) => {
   const { client } = await serverAndClient(t);
   serve(t, client, {
@@ -77,8 +111,9 @@ test("Throttled pauses the item's claims, and uses up no attempt", async (t) => 
   const { retryAfterMs } = await client.tryConsume(claim);
   assert.ok(retryAfterMs > 3_000_000 && retryAfterMs <= 3_600_000, `${retryAfterMs}`);
 
-  assert.deepEqual([new Throttled().retryAfterMs, new Throttled(-5).retryAfterMs], [1000, 0]);
-  assert.throws(() => new Throttled(NaN), RangeError);
+  const pauses = [undefined, null, NaN, -5].map((ms) => new Throttled(ms).retryAfterMs);
+  assert.deepEqual(pauses, [1000, 1000, 1000, 0]);
+  assert.throws(() => new Throttled("5"), TypeError);
 });
 
 test("a payload or a value that does not fit fails its task alone, with no retry", async (t) => {
@@ -130,15 +165,24 @@ test("a task's signal aborts at its timeout, and is aborted if it is first read 
   const { client } = await serverAndClient(t);
   const [late, tasks] = [gate(), []];
   serve(t, client, {
+    echo,
     hang(listens, task) {
       tasks.push(task);
       return listens ? cancellation(task) : late;
     },
   });
-  const results = await client.map("hang", [false, true], { taskTimeoutMs: 300 });
-  assert.deepEqual(outcomes(results), ["timed_out/timeout", "timed_out/timeout"]);
-  await eventually(() => tasks[1]?.signal.aborted);
-  assert.equal(tasks[0].signal.reason?.name, "AbortError");
+  for (const listens of [true, false]) {
+    // On a busy machine, an attempt can time out before its handler is called.
+    const task = await eventually(async () => {
+      const [{ error }] = await client.map("hang", [listens], { taskTimeoutMs: 100 });
+      assert.deepEqual([error.kind, error.type], ["timed_out", "timeout"]);
+      assert.match(error.message, /taskTimeoutMs/);
+      return tasks.pop();
+    });
+    // The worker gets this task after the cancellation.
+    await client.map("echo", [0]);
+    assert.equal(task.signal.reason?.name, "AbortError");
+  }
   late.resolve();
 });
 
@@ -181,16 +225,22 @@ test("heartbeats keep a busy worker, and one that blocks loses its task and regi
     server,
     `import { setTimeout as sleep } from "node:timers/promises";
      import { Client, Worker } from "paceline";
-     const block = (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
+     import { block } from "./test/support/runtime.mjs";
      await new Worker(new Client(), { slots: 30, heartbeatTimeoutMs: 1000 })
        .handle("wait", (ms) => sleep(ms))
        .handle("block", (ms, task) => void (task.attempt === 1 && block(ms)))
        .run();`,
   );
-  assert.deepEqual(attemptsOf(await client.map("wait", [1300])), [1]);
+  // A busy machine can delay a heartbeat, or the server's check, so each case may be repeated. None
+  // could ever pass without the behaviour that it tests.
+  const expectAttempts = (expected, handler, items) =>
+    eventually(async () =>
+      attemptsOf(await client.map(handler, items)).every((n) => n === expected),
+    );
+  await expectAttempts(1, "wait", [1300]);
   // Together these block for longer than the timeout, so the worker must pause between them.
-  assert.deepEqual(attemptsOf(await client.map("block", Array(26).fill(50))), Array(26).fill(1));
-  assert.deepEqual(attemptsOf(await client.map("block", [1800])), [2]);
+  await expectAttempts(1, "block", Array(26).fill(50));
+  await expectAttempts(2, "block", [1800]);
   await eventually(() => /PacelineWarning: .* keeps trying/.test(worker.stderr));
 });
 

@@ -3,13 +3,11 @@
 import { checkMs } from "../arguments.js";
 import type { Duration } from "../generated/google/protobuf/duration.js";
 import { toDuration } from "../rpc/duration.js";
-
-/** The server accepts no duration over ten years. */
-const MAX_MS = 10 * 365 * 86_400_000;
+import { MAX_DURATION_MS } from "../times.js";
 
 /** Encodes a time to wait, which may be zero. */
 export function encodeWait(ms: number | undefined, name: string): Duration | undefined {
-  return ms === undefined ? undefined : toDuration(Math.min(checkMs(ms, name), MAX_MS));
+  return ms === undefined ? undefined : toDuration(Math.min(checkMs(ms, name), MAX_DURATION_MS));
 }
 
 /** Encodes a time limit. `Infinity` means that there is none. */

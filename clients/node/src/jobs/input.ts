@@ -2,6 +2,7 @@ import { Readable } from "node:stream";
 import { setImmediate as nextTurn } from "node:timers/promises";
 
 import { wrongType } from "../arguments.js";
+import { waitFor } from "../timeout.js";
 import { TIME_SLICE_MS } from "./bounds.js";
 
 /**
@@ -25,6 +26,11 @@ export class Input<Item> {
   #count = 0;
 
   constructor(items: Iterable<Item> | AsyncIterable<Item>) {
+    if (typeof items === "string") {
+      throw new TypeError(
+        "items must be a list, not a string: pass [text] for one item, or split it into several",
+      );
+    }
     const source = Object(items) as Partial<Iterable<Item> & AsyncIterable<Item>>;
     const asyncIterator = source[Symbol.asyncIterator]?.();
     const iterator = asyncIterator ?? source[Symbol.iterator]?.();
@@ -78,13 +84,7 @@ export class Input<Item> {
     // The input's own code may have stopped the job, and a generator cannot be closed while it runs.
     await Promise.resolve();
     const closed = this.#iterator.return?.();
-    if (!this.#isReading) {
-      await closed;
-      return;
-    }
-    let timer: NodeJS.Timeout | undefined;
-    const timeout = new Promise((resolve) => (timer = setTimeout(resolve, CLOSE_DURING_READ_MS)));
-    await Promise.race([closed, timeout]).finally(() => clearTimeout(timer));
+    await waitFor(closed, this.#isReading ? CLOSE_DURING_READ_MS : Infinity);
   }
 
   #isOpen(): boolean {

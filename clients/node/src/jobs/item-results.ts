@@ -1,6 +1,7 @@
 // Makes the results that a job yields.
 
 import type { PacelineError } from "../errors.js";
+import { withHint } from "../fixes.js";
 import { toMs } from "../rpc/duration.js";
 import * as proto from "../rpc/messages.js";
 import { type FailureKind, TaskFailed } from "./errors.js";
@@ -38,7 +39,8 @@ export function decodeResult(
   if (problem !== undefined) return failure(index, invalid(problem));
   if (result.error) {
     const { kind, type, message, reason } = result.error;
-    const error = new TaskFailed(message, KINDS[kind], type, reason || undefined);
+    const hinted = withHint(message, reason || KINDS[kind]);
+    const error = new TaskFailed(hinted, KINDS[kind], type, reason || undefined);
     return failure(index, error, attempts, durationMs);
   }
   try {

@@ -51,6 +51,8 @@ export interface JobSettings<Item> {
   readonly format: PayloadFormat;
   readonly encoder: ItemEncoder<Item>;
   readonly reconnectForMs: number;
+  /** Whether to keep trying a server that the client has never reached. */
+  readonly waitsForFirstConnection: boolean;
   readonly signal: AbortSignal | undefined;
 }
 
@@ -64,7 +66,7 @@ export function readJobSettings<Item>(
   if (itemId !== undefined) checkFunction(itemId, "itemId");
   const format = new PayloadFormat(options.format);
   const { limit, limitSpec } = encodeLimit(options.rateLimit, "rateLimit");
-  const integer = (name: keyof JobOptions, range: Range) =>
+  const integer = (name: keyof JobOptions<Item>, range: Range) =>
     options[name] === undefined ? undefined : checkInteger(options[name], name, range);
   return {
     spec: {
@@ -89,6 +91,7 @@ export function readJobSettings<Item>(
     format,
     encoder: new ItemEncoder(format, itemId, typeof claims === "function" ? claims : undefined),
     reconnectForMs: checkMs(reconnectForMs, "reconnectForMs"),
+    waitsForFirstConnection: options.reconnectForMs !== undefined,
     signal: checkSignal(options.signal),
   };
 }

@@ -5,6 +5,7 @@ import type { Connection } from "../rpc/connection.js";
 import { toDuration, toMs } from "../rpc/duration.js";
 import type * as proto from "../rpc/messages.js";
 import { methods } from "../rpc/methods.js";
+import { delayBeforeReconnect } from "../rpc/reconnects.js";
 import { BatchingCall } from "./batching-call.js";
 import type { Input, ItemSink } from "./input.js";
 import { aborted } from "./item-results.js";
@@ -85,6 +86,13 @@ export class Job<Item> {
     }
   }
 
+  /** Cancels the job, even if it has not started or is waiting for a result, and closes its input. */
+  async cancel(): Promise<void> {
+    if (this.#ending) return;
+    this.#end({ kind: "finished" });
+    await this.#inputClosed;
+  }
+
   #start(): void {
     const { spec, signal } = this.#settings;
     for (const one of [signal, this.#connection.closed]) {
@@ -102,8 +110,8 @@ export class Job<Item> {
     const opened = performance.now();
     this.#call = new BatchingCall(this.#connection, methods.mapJobs, {
       requestOf: (items) => ({ items }),
-      onResponse: ({ results }) => this.#receive(results, opened),
-      onEnd: (error) => this.#handleCallEnd(error),
+      onResponse: ({ results }) => this.#receive(results),
+      onEnd: (error) => this.#handleCallEnd(error, opened),
     });
     this.#call.send({ job, items: [] });
     const leftMs = this.#deadline - opened;
@@ -146,7 +154,7 @@ export class Job<Item> {
     for (const { message, bytes } of this.#window.takeUnsent()) call.add(message, bytes);
   }
 
-  #receive(results: proto.ItemResult[], opened: number): void {
+  #receive(results: proto.ItemResult[]): void {
     if (!this.#acceptedCall) {
       // From here on the server enforces the timeout.
       clearTimeout(this.#timer);
@@ -154,21 +162,22 @@ export class Job<Item> {
       this.#sendItems();
       this.#readInput();
     }
-    let isStable = performance.now() - opened >= STABLE_AFTER_MS;
-    for (const result of results) isStable = this.#window.record(result) || isStable;
-    if (isStable) this.#backoff.reset();
+    for (const result of results) if (this.#window.record(result)) this.#backoff.reset();
     if (!this.#window.hasRoomForResults) this.#call?.pauseResponses();
     this.#wakeReader();
   }
 
-  #handleCallEnd(error: PacelineError): void {
+  #handleCallEnd(error: PacelineError, opened: number): void {
+    if (this.#acceptedCall && performance.now() - opened >= STABLE_AFTER_MS) this.#backoff.reset();
     this.#dropCall();
-    const isRetryable = error instanceof Unavailable;
+    // A server that has never answered is more likely to be a wrong address than an outage.
+    const mayWait = this.#connection.hasConnected || this.#settings.waitsForFirstConnection;
+    const isRetryable = error instanceof Unavailable && mayWait;
     if (isRetryable && this.#input.hasEnded && this.#window.hasAllResults) {
       this.#end({ kind: "finished" });
       return;
     }
-    const delayMs = isRetryable ? this.#backoff.nextDelayMs() : undefined;
+    const delayMs = isRetryable ? delayBeforeReconnect(this.#backoff, error, "job") : undefined;
     if (delayMs === undefined) {
       this.#fail(error);
       return;

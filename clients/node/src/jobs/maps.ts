@@ -5,9 +5,7 @@ import { Input } from "./input.js";
 import { aborted, failure } from "./item-results.js";
 import { readJobSettings } from "./job-settings.js";
 import { Job } from "./job.js";
-import type { ItemResult, JobOptions } from "./types.js";
-
-type Items<Item> = Iterable<Item> | AsyncIterable<Item>;
+import type { ItemResult, Items, JobOptions } from "./types.js";
 
 /** Checks the arguments at once. The job starts when the first result is asked for. */
 export function streamJob<Item>(
@@ -17,7 +15,17 @@ export function streamJob<Item>(
   options: JobOptions<Item>,
 ): AsyncGenerator<ItemResult, void, undefined> {
   const settings = readJobSettings(handler, options);
-  return resultsOf(new Job(connection, settings, new Input(items)), settings.signal);
+  const job = new Job(connection, settings, new Input(items));
+  const results = resultsOf(job, settings.signal);
+  // A generator's own methods wait for a pending `next()`, and run none of its code before the first.
+  const [close, fail] = [results.return.bind(results), results.throw.bind(results)];
+  results.return = async (value) => (await Promise.all([job.cancel(), close(value)]))[1];
+  results.throw = async (error) => {
+    // As in a `for await` loop, an error in closing the input does not replace the caller's.
+    await job.cancel().catch(() => {});
+    return fail(error);
+  };
+  return results;
 }
 
 async function* resultsOf<Item>(

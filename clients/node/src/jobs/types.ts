@@ -1,4 +1,4 @@
-// The public types of jobs and workers.
+// The public types of jobs.
 
 import type { Claims, Limit } from "../claims.js";
 import type { CallOptions } from "../options.js";
@@ -9,6 +9,18 @@ import type { TaskFailed } from "./errors.js";
  * send them as they are, as `paceline map` and `paceline worker` do.
  */
 export type Format = "json" | "text" | "bytes";
+
+/** An item whose type was not named. Like the result of `JSON.parse`, it can be used as it is. */
+// eslint-disable-next-line @typescript-eslint/no-explicit-any -- `unknown` would refuse `([a, b]) => a + b`.
+export type Unchecked = any;
+
+/** A `Buffer`. A project without Node's types sees it as the `Uint8Array` that it extends. */
+export type Bytes = typeof globalThis extends { Buffer: { alloc(size: number): infer NodeBuffer } }
+  ? NodeBuffer
+  : Uint8Array;
+
+/** The input of a job. */
+export type Items<Item> = Iterable<Item> | AsyncIterable<Item>;
 
 /** The policy for retrying a failed item. */
 export interface RetryOptions {
@@ -25,7 +37,7 @@ export interface RetryOptions {
 }
 
 /** The options of `client.stream` and `client.map`. */
-export interface JobOptions<Item = unknown> extends CallOptions {
+export interface JobOptions<Item = Unchecked> extends CallOptions {
   /** The format of items and values. The default is `"json"`. */
   readonly format?: Format | undefined;
   /** Returns an item's id, which its handler sees as `task.id`. The default is its index. */
@@ -59,8 +71,8 @@ export interface JobOptions<Item = unknown> extends CallOptions {
   /** A label for logs and the status page. */
   readonly name?: string | undefined;
   /**
-   * How long to keep trying a server that is unavailable. The default is 60,000. Items without a
-   * result are sent again, so they may run twice. With 0, no item is sent again.
+   * How long to keep trying a server that is unavailable. The default is 60,000, or 0 if the client
+   * has never reached a server. Items without a result are sent again, so they may run twice.
    */
   readonly reconnectForMs?: number | undefined;
 }
@@ -80,48 +92,3 @@ export type ItemResult<Value = unknown> = {
   | { readonly ok: true; readonly value: Value; readonly error: undefined }
   | { readonly ok: false; readonly value: undefined; readonly error: TaskFailed }
 );
-
-/** The options of a `Worker`. */
-export interface WorkerOptions {
-  /** How many tasks run at once, across all handlers. The default is 1. */
-  readonly slots?: number | undefined;
-  /** A label for logs and the status page. */
-  readonly name?: string | undefined;
-  /**
-   * The server reassigns the worker's tasks once it has been silent for this long. Heartbeats stop
-   * while the event loop is blocked. By default only HTTP/2 pings detect a frozen worker.
-   */
-  readonly heartbeatTimeoutMs?: number | undefined;
-  /** How long to keep trying a server that is unavailable. The default is for ever. */
-  readonly reconnectForMs?: number | undefined;
-}
-
-/** The options of `worker.handle`. */
-export interface HandlerOptions {
-  /** The format of items and values. The default is `"json"`. */
-  readonly format?: Format | undefined;
-}
-
-/** Returns an item's value, or a promise of it. */
-export type Handler<Item = unknown, Value = unknown> = (
-  item: Item,
-  task: Task,
-) => Value | PromiseLike<Value>;
-
-/** One attempt at an item. */
-export interface Task {
-  /**
-   * The id that the caller gave the item, or an empty string. An item may run twice, and this stays
-   * the same, so use it to make a handler idempotent.
-   */
-  readonly id: string;
-  /** The number of this attempt, from 1. */
-  readonly attempt: number;
-  /** Aborts when the attempt times out, its job ends, or the worker loses the server. */
-  readonly signal: AbortSignal;
-  /**
-   * Corrects a bucket that this attempt claimed, whether or not the attempt succeeds. Pass the
-   * estimate minus the real cost: positive `tokens` are refunded, and negative ones are taken.
-   */
-  readonly adjust: (key: string, tokens: number) => void;
-}

@@ -10,7 +10,7 @@ import type { ItemResult } from "./types.js";
  * The window is full once its items take this much. It is less than the server's default byte
  * budget for a job, so the server reads everything that is sent.
  */
-const MAX_ITEM_BYTES = 48 * MIB;
+const MAX_UNFINISHED_BYTES = 48 * MIB;
 /**
  * Responses are not read while the values that wait for the caller take this much. Until then they
  * are read at once, because grpc-js discards the unread ones when a call fails.
@@ -49,11 +49,12 @@ export class Window {
 
   get hasRoom(): boolean {
     if (this.#isCallEnding) return false;
-    return this.#admitted - this.#released < this.#size && this.#itemBytes < MAX_ITEM_BYTES;
+    return this.#admitted - this.#released < this.#size && this.#itemBytes < MAX_UNFINISHED_BYTES;
   }
 
+  /** With nothing for the caller to take, only reading more results can make progress. */
   get hasRoomForResults(): boolean {
-    return this.#readyBytes < MAX_READY_BYTES;
+    return this.#ready.length === 0 || this.#readyBytes < MAX_READY_BYTES;
   }
 
   get hasAllResults(): boolean {

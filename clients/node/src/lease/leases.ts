@@ -4,6 +4,7 @@ import { RateLimited, Rejected } from "../errors.js";
 import type { Connection } from "../rpc/connection.js";
 import type * as proto from "../rpc/messages.js";
 import { isConnectionRefused } from "../rpc/resends.js";
+import { warn } from "../warnings.js";
 import { addBeforeExit, removeBeforeExit } from "./before-exit.js";
 import { Releases } from "./releases.js";
 import { Renewals } from "./renewals.js";
@@ -12,7 +13,10 @@ import { Schedule } from "./schedule.js";
 /** A hold on the slots of keys that have a `concurrent` limit. */
 export interface Lease {
   readonly isLost: () => boolean;
-  /** It never rejects, and a second call only waits for the first. */
+  /**
+   * It never rejects, and a second call only waits for the first. The lease is also released if
+   * this function is garbage-collected.
+   */
   readonly release: () => Promise<void>;
 }
 
@@ -24,6 +28,10 @@ export class Leases {
   /** Each id is this random text and a count. */
   readonly #idPrefix = randomBytes(9).toString("base64url");
   #idsIssued = 0;
+  readonly #dropped = new FinalizationRegistry<Schedule>((schedule) =>
+    this.#releaseDropped(schedule),
+  );
+  #hasWarned = false;
 
   constructor(connection: Connection) {
     this.#connection = connection;
@@ -49,10 +57,11 @@ export class Leases {
     let released: { readonly wasLost: boolean; readonly attempt: Promise<void> } | undefined;
     const isLost = () => released?.wasLost ?? schedule.isLost(performance.now());
     const release = () => {
-      this.#renewals.remove(schedule);
-      released ??= { wasLost: isLost(), attempt: this.#releases.release(granted) };
+      released ??= { wasLost: isLost(), attempt: this.#release(schedule) };
       return released.attempt;
     };
+    // The function is watched and not the result, because callers may keep only the function.
+    this.#dropped.register(release, schedule, schedule);
     return { isLost, release };
   }
 
@@ -72,6 +81,24 @@ export class Leases {
   releaseAll(): Promise<void> {
     this.#releaseHeld();
     return this.#releases.flush();
+  }
+
+  #release(schedule: Schedule): Promise<void> {
+    this.#dropped.unregister(schedule);
+    this.#renewals.remove(schedule);
+    return this.#releases.release(schedule.lease);
+  }
+
+  /** It warns only once, because the code that drops one lease usually drops many. */
+  #releaseDropped(schedule: Schedule): void {
+    if (schedule.isLost(performance.now())) return;
+    void this.#release(schedule);
+    if (this.#hasWarned) return;
+    this.#hasWarned = true;
+    warn(
+      "a decision or permit was garbage-collected while it held slots, which are now free: " +
+        "keep it and call its release(), or use client.run",
+    );
   }
 
   readonly #releaseHeld = (): void => {

@@ -6,6 +6,7 @@ import type { Connection } from "../rpc/connection.js";
 import { toDuration, toMs } from "../rpc/duration.js";
 import type * as proto from "../rpc/messages.js";
 import { methods } from "../rpc/methods.js";
+import { waitFor } from "../timeout.js";
 import { Batcher } from "./batcher.js";
 import { PendingDecision } from "./pending-decision.js";
 
@@ -61,12 +62,6 @@ export class Limiter {
   async close(): Promise<void> {
     // The calls that the closing has failed start their own releases meanwhile.
     await setImmediate();
-    await new Promise<void>((resolve) => {
-      const timer = setTimeout(resolve, CLOSE_TIMEOUT_MS);
-      void this.#leases.releaseAll().then(() => {
-        clearTimeout(timer);
-        resolve();
-      });
-    });
+    await waitFor(this.#leases.releaseAll(), CLOSE_TIMEOUT_MS);
   }
 }

@@ -3,9 +3,9 @@ import type { ServerResponse } from "node:http";
 import { onAbort } from "../abort.js";
 import { checkFunction, checkMs, checkOptions, checkString } from "../arguments.js";
 import type { Claims } from "../claims.js";
-import { Client } from "../client.js";
-import { Gate, type GateSettings } from "./gate.js";
+import { checkClient, type Client } from "../client.js";
 import { refuse } from "./refusal.js";
+import { type RateLimitSettings, RequestLimiter } from "./request-limiter.js";
 import { endOf } from "./response-end.js";
 
 /** The part of Express's request that `claims` sees, unless its parameter has another type. */
@@ -52,8 +52,8 @@ export function rateLimit<Request = RateLimitRequest>(
   client: Client,
   options: RateLimitOptions<Request>,
 ): (request: Request, response: object, next: (error?: unknown) => void) => void {
-  Client.connectionOf(client);
-  const gate = new Gate(client, readSettings(options));
+  checkClient(client);
+  const limiter = new RequestLimiter(client, readSettings(options));
   const { claims: claimsOf } = options;
 
   /** Returns whether the app should serve the request. */
@@ -61,7 +61,7 @@ export function rateLimit<Request = RateLimitRequest>(
     const claims = await claimsOf(request);
     if (claims == null || (Array.isArray(claims) && claims.length === 0)) return true;
     const ended = endOf(response);
-    const admission = await gate.admit(claims, ended).catch((error: unknown) => {
+    const admission = await limiter.admit(claims, ended).catch((error: unknown) => {
       if (!ended.aborted) throw error;
     });
     // Other middleware, such as a timeout, may have answered in the meantime.
@@ -88,7 +88,7 @@ export function rateLimit<Request = RateLimitRequest>(
   };
 }
 
-function readSettings<Request>(options: RateLimitOptions<Request>): GateSettings {
+function readSettings<Request>(options: RateLimitOptions<Request>): RateLimitSettings {
   checkOptions(options, OPTIONS);
   const { claims, onFailure = "allow", timeoutMs = DEFAULT_TIMEOUT_MS, maxWaitMs = 0 } = options;
   checkFunction(claims, "claims");

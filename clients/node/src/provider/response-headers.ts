@@ -1,4 +1,5 @@
-import { MAX_DURATION_MS, parseDate, parseDuration, parseNumber } from "./times.js";
+import { MAX_DURATION_MS } from "../times.js";
+import { parseDate, parseDuration, parseNumber } from "./times.js";
 
 /** A larger number is a time in seconds since the epoch, because as a wait it would be 31 years. */
 const EPOCH_SECONDS = 1e9;

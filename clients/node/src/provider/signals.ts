@@ -3,13 +3,12 @@
  * `src/provider`, and both are tested with `tests/fixtures/provider-responses.json`.
  */
 
+import { DEFAULT_PAUSE_MS } from "../times.js";
 import { elementsOf, fieldsOf, parseJson } from "./json.js";
 import { type Remaining, remainingRequests, remainingTokens } from "./remaining.js";
 import { ResponseHeaders } from "./response-headers.js";
 import { parseDuration } from "./times.js";
 
-/** The pause after a throttle that names no wait. */
-const DEFAULT_PAUSE_MS = 1000;
 /** One mistaken header must not stop every caller for years. Real waits reach a day. */
 const MAX_PAUSE_MS = 86_400_000;
 /** Codes are matched, and not messages, because those are reworded. */

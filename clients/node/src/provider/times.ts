@@ -1,7 +1,6 @@
 /** Parses numbers, durations and dates in each spelling that providers use. */
 
-/** Ten years, which is the longest duration that the server accepts. */
-export const MAX_DURATION_MS = 3653 * 86_400_000;
+import { MAX_DURATION_MS } from "../times.js";
 
 // `Number` and `Date.parse` accept almost anything, such as "" and "-1", so the form is checked first.
 const NUMBER = /^\+?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?$/i;

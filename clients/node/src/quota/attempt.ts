@@ -4,8 +4,8 @@ import type { Remaining } from "../provider/remaining.js";
 import type { Signals } from "../provider/signals.js";
 import { type Usage, type UsageReader, usageReaderFor } from "../provider/usage.js";
 import type { Permit } from "../results.js";
+import { waitFor } from "../timeout.js";
 import { causeOf, warn } from "../warnings.js";
-import { waitFor } from "./wait-for.js";
 
 /** The server accepts no larger claim or adjustment. */
 export const MAX_TOKENS = 1e12;

@@ -1,26 +1,25 @@
+import { copyInput, copyOptions, type Input } from "./request-copy.js";
+
 /** A larger Blob is a file to upload and not a prompt, and may not be in memory. */
 const MAX_ESTIMATED_BLOB_BYTES = 32 << 20;
-
-type Input = Parameters<typeof fetch>[0];
 
 /** The arguments of one call of `fetch`, kept while it waits for its tokens. */
 export class OutgoingRequest {
   /** A Request's signal stops following the caller's once that Request is garbage-collected. */
-  readonly #original: Input;
+  readonly #original: { readonly input: Input; readonly init: RequestInit | undefined };
   readonly #init: RequestInit | undefined;
   #input: Input;
 
-  /** Copies the URL and headers, because callers of `fetch` may change them for their next call. */
   constructor(input: Input, init: RequestInit | undefined) {
-    this.#original = input;
-    this.#input = input instanceof URL ? new URL(input) : input;
-    this.#init = init && { ...init, ...(init.headers && { headers: copyOf(init.headers) }) };
+    this.#original = { input, init };
+    this.#input = copyInput(input);
+    this.#init = init && copyOptions(init);
   }
 
   /** The signal that aborts the request. As in `fetch`, a null option overrides a Request's. */
   get signal(): AbortSignal | undefined {
     const signal = this.#init?.signal;
-    return signal === undefined ? asRequest(this.#original)?.signal : (signal ?? undefined);
+    return signal === undefined ? asRequest(this.#original.input)?.signal : (signal ?? undefined);
   }
 
   /** Whether no provider is called. The LLM SDKs fetch `data:,` before their first upload. */
@@ -70,8 +69,4 @@ export class OutgoingRequest {
 /** It avoids `instanceof`, because an inner fetch may have its own class of Request. */
 function asRequest(input: Input): Request | undefined {
   return typeof input === "object" && "url" in input ? input : undefined;
-}
-
-function copyOf(headers: NonNullable<RequestInit["headers"]>): typeof headers {
-  return Symbol.iterator in headers ? new Headers(headers) : { ...headers };
 }

@@ -7,7 +7,7 @@ import {
   wrongType,
 } from "../arguments.js";
 import { type Claim, encodeClaim } from "../claims.js";
-import { Client } from "../client.js";
+import { checkClient, type Client } from "../client.js";
 import { estimateTokens } from "../provider/estimate.js";
 import { fieldsOf } from "../provider/json.js";
 import { readSignals } from "../provider/signals.js";
@@ -59,7 +59,7 @@ const UNSENT_CODES = new Set<unknown>([
  * const openai = new OpenAI({ fetch });
  */
 export function quotaFetch(client: Client, options: QuotaFetchOptions): typeof fetch {
-  Client.connectionOf(client);
+  checkClient(client);
   const quota = new Quota(client, readSettings(options));
   // The global is read now, so that the result can replace it.
   const { fetch: inner = fetch } = options;

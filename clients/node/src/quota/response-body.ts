@@ -1,9 +1,9 @@
 import type { ReadableStreamReadResult } from "node:stream/web";
 
 import { onAbort } from "../abort.js";
+import { startTimeout, waitFor } from "../timeout.js";
 import type { Attempt } from "./attempt.js";
 import type { OutgoingRequest } from "./outgoing-request.js";
-import { waitFor } from "./wait-for.js";
 
 /** This much of an error's body is read before the response is returned. Real ones are under 2 KiB. */
 const MAX_READ_AHEAD_BYTES = 64 << 10;
@@ -36,16 +36,18 @@ export class ResponseBody {
   /** Returns the start of the body, which the caller will still get. A failure is left to the caller. */
   async readAhead(): Promise<string> {
     const chunks: Uint8Array[] = [];
-    const deadline = performance.now() + MAX_READ_AHEAD_MS;
+    const expiry = new AbortController();
+    const stopTimeout = startTimeout(MAX_READ_AHEAD_MS, () => expiry.abort());
     for (let size = 0; size < MAX_READ_AHEAD_BYTES;) {
       const read = this.#read();
       this.#readsAhead.push(read);
-      const result = await waitFor(read, Math.max(deadline - performance.now(), 0));
+      const result = await waitFor(read, Infinity, expiry.signal).catch(() => undefined);
       this.#hasArrived = result?.done ?? false;
       if (result === undefined || result.done) break;
       chunks.push(result.value);
       size += Math.max(result.value.length, 1);
     }
+    stopTimeout();
     return Buffer.concat(chunks).toString();
   }
 

@@ -1,5 +1,6 @@
 import { type ChannelOptions, Client, connectivityState } from "@grpc/grpc-js";
 
+import { startTimeout } from "../timeout.js";
 import { Credentials } from "./credentials.js";
 import type { Settings } from "./settings.js";
 
@@ -31,7 +32,7 @@ const OPTIONS: ChannelOptions = {
 export class Channel {
   readonly stub: Client;
   readonly #credentials: Credentials;
-  readonly #connectTimer: NodeJS.Timeout;
+  readonly #stopTimeout: () => void;
   readonly #onConnected: () => void;
   #state: "connecting" | "connected" | "timed out" | "ended" = "connecting";
 
@@ -39,7 +40,8 @@ export class Channel {
     this.#onConnected = onConnected;
     this.#credentials = new Credentials(tls);
     this.stub = new Client(`dns:${authority}`, this.#credentials, OPTIONS);
-    this.#connectTimer = setTimeout(() => this.#end("timed out"), CONNECT_TIMEOUT_MS).unref();
+    const timeOut = () => this.#end("timed out");
+    this.#stopTimeout = startTimeout(CONNECT_TIMEOUT_MS, timeOut, { ref: false });
     this.#watch();
   }
 
@@ -62,7 +64,7 @@ export class Channel {
     const channel = this.stub.getChannel();
     const state = channel.getConnectivityState(false);
     if (state === connectivityState.READY) {
-      clearTimeout(this.#connectTimer);
+      this.#stopTimeout();
       this.#state = "connected";
       this.#onConnected();
     } else if (state === connectivityState.TRANSIENT_FAILURE || this.#state === "connected") {
@@ -76,7 +78,7 @@ export class Channel {
     if (!this.isOpen) return;
     const hasConnected = this.#state === "connected";
     this.#state = state;
-    clearTimeout(this.#connectTimer);
+    this.#stopTimeout();
     // The calls that wait for the connection first get its own error, which says more.
     setImmediate(() => {
       this.stub.close();

@@ -1,7 +1,8 @@
 import { type ClientDuplexStream, Metadata, type StatusObject } from "@grpc/grpc-js";
 
-import { abortable, MAX_TIMER_MS, type Signals, sleep } from "../abort.js";
+import { abortable, type Signals, sleep } from "../abort.js";
 import { PacelineError, Unavailable } from "../errors.js";
+import { startTimeout } from "../timeout.js";
 import { cancelTwice } from "./cancel.js";
 import { Channel, CONNECT_TIMEOUT_MS } from "./channel.js";
 import type { Method } from "./methods.js";
@@ -118,15 +119,14 @@ export class Connection {
     return abortable(signals, (resolve, reject) => {
       const channel = this.#openChannel();
       const cancel = startUnaryCall(channel.stub, method, request, this.#metadata, (outcome) => {
-        clearTimeout(timer);
+        stopTimeout();
         if ("response" in outcome) resolve(outcome.response);
         else reject(this.#errorOf(outcome, channel));
       });
-      const giveUp = () => {
+      const stopTimeout = startTimeout(timeoutMs, () => {
         reject(this.#noAnswer(timeoutMs));
         cancel();
-      };
-      const timer = timeoutMs <= MAX_TIMER_MS ? setTimeout(giveUp, timeoutMs) : undefined;
+      });
       return () => cancelTwice(cancel);
     });
   }

@@ -3,6 +3,7 @@
 import { status as Code, type StatusObject } from "@grpc/grpc-js";
 
 import { PacelineError, RateLimited, Rejected, Unavailable } from "../errors.js";
+import { withHint } from "../fixes.js";
 import { ErrorInfo, RetryInfo, Status } from "../generated/status.js";
 import { toMs } from "./duration.js";
 import type { CallError, MessageFns } from "./messages.js";
@@ -35,7 +36,9 @@ export function errorOfStatus(status: StatusObject, authority: string): Paceline
 }
 
 /** Returns the error for a failure that the server gave a reason for. */
-export function errorOfCall({ code, reason, message }: CallError, retryAfterMs = 0): PacelineError {
+export function errorOfCall(error: CallError, retryAfterMs = 0): PacelineError {
+  const { code, reason } = error;
+  const message = withHint(error.message, reason);
   if (reason === "RATE_LIMITED") return new RateLimited(message, retryAfterMs);
   const unavailable: number = Code.UNAVAILABLE;
   return code === unavailable ? new Unavailable(message, reason) : new Rejected(message, reason);

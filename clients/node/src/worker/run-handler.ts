@@ -2,12 +2,12 @@
 
 import { debuglog } from "node:util";
 
+import { MAX_ERROR_MESSAGE_BYTES, MAX_NAME_BYTES } from "../jobs/bounds.js";
+import { encodeWait } from "../jobs/durations.js";
+import type { PayloadFormat } from "../jobs/payloads.js";
+import { describeThrown } from "../jobs/thrown.js";
 import type * as proto from "../rpc/messages.js";
-import { MAX_ERROR_MESSAGE_BYTES, MAX_NAME_BYTES } from "./bounds.js";
-import { encodeWait } from "./durations.js";
 import { Permanent, Throttled } from "./errors.js";
-import type { PayloadFormat } from "./payloads.js";
-import { describeThrown } from "./thrown.js";
 import type { Handler, Task } from "./types.js";
 
 const debug = debuglog("paceline");

@@ -1,6 +1,6 @@
+import { TIME_SLICE_MS } from "../jobs/bounds.js";
 import type * as proto from "../rpc/messages.js";
-import { Attempt } from "./attempt.js";
-import { TIME_SLICE_MS } from "./bounds.js";
+import { HandlerTask } from "./handler-task.js";
 import { failed, type Outcome, type Registered, runHandler } from "./run-handler.js";
 
 /**
@@ -13,7 +13,7 @@ const UNKNOWN_HANDLER = failed("UnknownHandler", "the worker has no such handler
 
 interface Entry {
   readonly message: proto.Task;
-  readonly attempt: Attempt;
+  readonly task: HandlerTask;
   graceTimer: NodeJS.Timeout | undefined;
 }
 
@@ -37,7 +37,7 @@ export class RunningTasks {
   start(tasks: readonly proto.Task[]): void {
     const isScheduled = this.#waiting.length > 0;
     for (const message of tasks) {
-      const entry = { message, attempt: new Attempt(message), graceTimer: undefined };
+      const entry = { message, task: new HandlerTask(message), graceTimer: undefined };
       this.#entries.set(message.taskId, entry);
       this.#waiting.push(entry);
     }
@@ -46,9 +46,9 @@ export class RunningTasks {
 
   cancel(taskId: number, why: string): void {
     const entry = this.#entries.get(taskId);
-    if (!entry || entry.attempt.isCancelled) return;
+    if (!entry || entry.task.isCancelled) return;
     entry.graceTimer = setTimeout(() => this.#finish(entry, CANCELLED), CANCEL_GRACE_MS);
-    entry.attempt.cancel(why);
+    entry.task.cancel(why);
   }
 
   /** Cancels every task, and waits until each has ended or used up its grace. */
@@ -70,17 +70,17 @@ export class RunningTasks {
   }
 
   #run(entry: Entry): void {
-    const { message, attempt } = entry;
+    const { message, task } = entry;
     const handler = this.#handlers.get(message.handler);
-    if (attempt.isCancelled) this.#finish(entry, CANCELLED);
+    if (task.isCancelled) this.#finish(entry, CANCELLED);
     else if (!handler) this.#finish(entry, UNKNOWN_HANDLER);
-    else runHandler(handler, message.payload, attempt, (outcome) => this.#finish(entry, outcome));
+    else runHandler(handler, message.payload, task, (outcome) => this.#finish(entry, outcome));
   }
 
-  #finish({ message: { taskId }, attempt, graceTimer }: Entry, { value, error }: Outcome): void {
+  #finish({ message: { taskId }, task, graceTimer }: Entry, { value, error }: Outcome): void {
     if (!this.#entries.delete(taskId)) return;
     clearTimeout(graceTimer);
-    this.#report({ taskId, value, error, adjustments: attempt.encodeAdjustments() });
+    this.#report({ taskId, value, error, adjustments: task.encodeAdjustments() });
     if (this.#entries.size === 0) this.#onEmpty?.();
   }
 }

@@ -1,10 +1,10 @@
 import { checkInteger, checkString, INT53 } from "../arguments.js";
+import { MAX_ADJUSTMENTS, MAX_NAME_BYTES } from "../jobs/bounds.js";
 import type * as proto from "../rpc/messages.js";
-import { MAX_ADJUSTMENTS, MAX_NAME_BYTES } from "./bounds.js";
 import type { Task } from "./types.js";
 
 /** The task that a handler is passed. Few handlers use its signal, so that is made on first use. */
-export class Attempt implements Task {
+export class HandlerTask implements Task {
   readonly id: string;
   readonly attempt: number;
   #controller: AbortController | undefined;

@@ -1,11 +1,11 @@
 import { onAbort } from "../abort.js";
+import { BatchingCall } from "../jobs/batching-call.js";
+import { MAX_NAME_BYTES } from "../jobs/bounds.js";
+import { payloadBytes } from "../jobs/payloads.js";
 import type { Connection } from "../rpc/connection.js";
 import { toMs } from "../rpc/duration.js";
 import type * as proto from "../rpc/messages.js";
 import { methods } from "../rpc/methods.js";
-import { BatchingCall } from "./batching-call.js";
-import { MAX_NAME_BYTES } from "./bounds.js";
-import { payloadBytes } from "./payloads.js";
 import type { Registered } from "./run-handler.js";
 import { RunningTasks } from "./running-tasks.js";
 
@@ -61,9 +61,15 @@ export class WorkCall {
     for (const stop of stopListening) stop?.();
     clearInterval(this.#heartbeats);
     this.#call.cancel();
-    // A task's id is valid only within its call, and the server gives these items to other workers.
-    await this.#tasks.cancelAll("the worker's call to the server ended");
     return error;
+  }
+
+  /**
+   * Cancels the tasks of a call that has ended, as the server gives their items to other workers.
+   * Resolves when each has ended or used up its grace.
+   */
+  cancelTasks(): Promise<void> {
+    return this.#tasks.cancelAll("the worker's call to the server ended");
   }
 
   #drain(reason: unknown): void {

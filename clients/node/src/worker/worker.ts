@@ -1,4 +1,4 @@
-import { sleep } from "./abort.js";
+import { sleep } from "../abort.js";
 import {
   checkFunction,
   checkInteger,
@@ -6,20 +6,21 @@ import {
   checkOptions,
   checkSignal,
   checkString,
-} from "./arguments.js";
-import { Client } from "./client.js";
-import { type PacelineError, Rejected, Unavailable } from "./errors.js";
-import { MAX_SLOTS } from "./jobs/bounds.js";
-import { encodeTimeout } from "./jobs/durations.js";
-import { PayloadFormat } from "./jobs/payloads.js";
-import type { Registered } from "./jobs/run-handler.js";
-import type { Handler, HandlerOptions, WorkerOptions } from "./jobs/types.js";
-import { WorkCall } from "./jobs/work-call.js";
-import type { CallOptions } from "./options.js";
-import { ReconnectBackoff } from "./rpc/backoff.js";
-import type { Connection } from "./rpc/connection.js";
-import type * as proto from "./rpc/messages.js";
-import { warn } from "./warnings.js";
+} from "../arguments.js";
+import { checkClient, type Client, connectionOf } from "../client.js";
+import { type PacelineError, Rejected, Unavailable } from "../errors.js";
+import { MAX_SLOTS } from "../jobs/bounds.js";
+import { encodeTimeout } from "../jobs/durations.js";
+import { PayloadFormat } from "../jobs/payloads.js";
+import type { Bytes, Unchecked } from "../jobs/types.js";
+import type { CallOptions } from "../options.js";
+import { ReconnectBackoff } from "../rpc/backoff.js";
+import type { Connection } from "../rpc/connection.js";
+import type * as proto from "../rpc/messages.js";
+import { delayBeforeReconnect } from "../rpc/reconnects.js";
+import type { Registered } from "./run-handler.js";
+import type { Handler, HandlerOptions, WorkerOptions } from "./types.js";
+import { WorkCall } from "./work-call.js";
 
 /**
  * Runs named handlers for the jobs of any client.
@@ -33,10 +34,13 @@ export class Worker {
   readonly #registration: Omit<proto.Registration, "handlers">;
   readonly #reconnectForMs: number;
   readonly #handlers = new Map<string, Registered>();
+  /** One for each lost call whose handlers are still running, which is for at most their grace. */
+  readonly #cancellations = new Set<Promise<void>>();
   #isRunning = false;
 
   constructor(client: Client, options: WorkerOptions = {}) {
-    this.#connection = Client.connectionOf(client);
+    checkClient(client);
+    this.#connection = connectionOf(client);
     checkOptions(options, ["slots", "name", "heartbeatTimeoutMs", "reconnectForMs"]);
     const { slots = 1, name = "", heartbeatTimeoutMs, reconnectForMs = Infinity } = options;
     this.#registration = {
@@ -51,13 +55,13 @@ export class Worker {
   /** Registers a handler whose items and values are strings, which are sent as they are. */
   handle(name: string, handler: Handler<string>, options: { readonly format: "text" }): this;
   /** Registers a handler whose items and values are bytes. Each item is a `Buffer`. */
-  handle(name: string, handler: Handler<Uint8Array>, options: { readonly format: "bytes" }): this;
+  handle(name: string, handler: Handler<Bytes>, options: { readonly format: "bytes" }): this;
   /**
    * Registers a sync or async handler, in place of any earlier one of that name. An error that it
    * throws fails the attempt, and the error's name is what a job's `retry.on` matches. Nothing
    * checks that an item is an `Item`.
    */
-  handle<Item = unknown>(name: string, handler: Handler<Item>, options?: HandlerOptions): this;
+  handle<Item = Unchecked>(name: string, handler: Handler<Item>, options?: HandlerOptions): this;
   handle(name: string, handler: Handler<never>, options: HandlerOptions = {}): this {
     if (checkString(name, "name") === "") throw new RangeError("a handler's name cannot be empty");
     checkFunction(handler, "handler");
@@ -85,6 +89,7 @@ export class Worker {
       // A worker that was told to stop has done so, however its last call ended.
       if (!signal?.aborted) throw error;
     } finally {
+      await Promise.all(this.#cancellations);
       this.#isRunning = false;
     }
   }
@@ -97,16 +102,20 @@ export class Worker {
       signal?.throwIfAborted();
       const call = new WorkCall(this.#connection, registration, this.#handlers);
       const error = await call.serve(signal);
+      this.#cancelTasksOf(call);
       if (signal?.aborted || !isRetryable(error)) throw error;
       if (call.wasRegistered) backoff.reset();
-      const isNewOutage = !backoff.isInOutage;
-      const delayMs = backoff.nextDelayMs();
+      const delayMs = delayBeforeReconnect(backoff, error, "worker");
       if (delayMs === undefined) throw error;
-      if (isNewOutage) {
-        warn(`${error.message}; the worker keeps trying`);
-      }
       await sleep(delayMs, signal, this.#connection.closed);
     }
+  }
+
+  /** Only the end of `run` waits for the handlers, so that a stuck one delays no reconnection. */
+  #cancelTasksOf(call: WorkCall): void {
+    const ended = call.cancelTasks();
+    this.#cancellations.add(ended);
+    void ended.then(() => this.#cancellations.delete(ended));
   }
 }
 

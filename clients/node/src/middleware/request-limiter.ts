@@ -1,14 +1,15 @@
-import { MAX_TIMER_MS, onAbort } from "../abort.js";
+import { onAbort } from "../abort.js";
 import type { Claims } from "../claims.js";
 import type { Client } from "../client.js";
 import { PacelineError, RateLimited, Unavailable } from "../errors.js";
 import type { Decision, Permit } from "../results.js";
+import { startTimeout } from "../timeout.js";
 import { causeOf, warn } from "../warnings.js";
 import { type HeaderFields, headersFor, isConcurrent } from "./headers.js";
 import { NO_DECISION, OVER_LIMIT, type Refusal, REFUSALS_BY_REASON } from "./refusal.js";
 
 /** The checked options of `rateLimit`. */
-export interface GateSettings {
+export interface RateLimitSettings {
   readonly onFailure: "allow" | "refuse";
   readonly timeoutMs: number;
   readonly maxWaitMs: number;
@@ -23,12 +24,14 @@ export interface Admission {
 }
 
 /** Asks the limiter about requests, and applies `onFailure` when it makes no decision. */
-export class Gate {
+export class RequestLimiter {
   readonly #client: Client;
-  readonly #settings: GateSettings;
+  readonly #settings: RateLimitSettings;
+  /** It holds only the few entries of `REFUSALS_BY_REASON`. */
+  readonly #reportedRefusals = new Set<Refusal>();
   #isFailing = false;
 
-  constructor(client: Client, settings: GateSettings) {
+  constructor(client: Client, settings: RateLimitSettings) {
     this.#client = client;
     this.#settings = settings;
   }
@@ -47,6 +50,7 @@ export class Gate {
       const refusal = REFUSALS_BY_REASON.get(error.reason);
       if (refusal) {
         this.#noteDecision();
+        this.#noteRejection(refusal, error);
         return { refusal };
       }
       this.#noteFailure(error);
@@ -75,6 +79,14 @@ export class Gate {
     }
     const headers = headersFor(decision.buckets, retryAfterMs);
     return { refusal: { ...OVER_LIMIT, retryAfterMs }, headers };
+  }
+
+  /** A mistake in `claims` causes these too, and the empty response does not say which. */
+  #noteRejection(refusal: Refusal, error: PacelineError): void {
+    if (this.#reportedRefusals.has(refusal)) return;
+    this.#reportedRefusals.add(refusal);
+    const answer = `such requests get ${refusal.status}`;
+    warn(`the rate limiter rejected a request's claims, and ${answer}: ${causeOf(error)}`);
   }
 
   /** An outage is reported when it starts and ends, and not for each request. */
@@ -113,12 +125,12 @@ async function within<T>(
     const message = `no answer in ${ms} ms: check the server, or raise timeoutMs`;
     controller.abort(new Unavailable(message));
   };
-  const timer = setTimeout(giveUp, Math.min(ms, MAX_TIMER_MS));
+  const stopTimeout = startTimeout(ms, giveUp);
   const stopListening = onAbort(outer, (reason) => controller.abort(reason));
   try {
     return await call(controller.signal);
   } finally {
-    clearTimeout(timer);
+    stopTimeout();
     stopListening();
   }
 }
