@@ -9,7 +9,8 @@ const connection = { host: "127.0.0.1", port: Number(process.argv[2]) };
 
 /** @param {number} items */
 async function submit(items) {
-  const queue = new Queue("echo", { connection });
+  // By default the stream keeps 10,000 events, so a reader that falls behind would miss results.
+  const queue = new Queue("echo", { connection, streams: { events: { maxLen: 10 * items } } });
   const events = new QueueEvents("echo", { connection });
   await events.waitUntilReady();
   const values = new Set();

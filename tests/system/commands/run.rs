@@ -29,7 +29,8 @@ fn it_needs_no_server_and_keeps_to_its_rate() {
 #[test]
 fn it_runs_a_command_on_each_core_at_once() {
     let (cores, folder) = (available_parallelism().unwrap().get(), tempdir().unwrap());
-    let meet = format!("touch $0; until [ $(ls | wc -l) = {cores} ]; do sleep 0.02; done");
+    let meet =
+        format!("touch $0; while [ -e $0 -a $(ls | wc -l) != {cores} ]; do sleep 0.02; done");
     let mut command = run_command("", &["sh", "-c", &meet, "{}"]);
     run(command.current_dir(&folder), numbers(cores)).expect(0, "");
 }
@@ -166,7 +167,7 @@ fn a_signal_ends_the_commands_even_if_the_output_is_blocked() {
 fn under_nohup_a_hangup_is_ignored() {
     let folder = tempdir().unwrap();
     fs::write(folder.path().join("in"), "a\n").unwrap();
-    let script = "echo > started; until [ -e go ]; do sleep 0.02; done";
+    let script = "echo > started; while [ -e in -a ! -e go ]; do sleep 0.02; done";
     let mut nohup = Command::new("nohup");
     nohup.args([
         env!("CARGO_BIN_EXE_paceline"),
