@@ -1,6 +1,5 @@
 """Measures `paceline run` against xargs and GNU parallel, each starting `true` once for a line."""
 
-import shutil
 import time
 from collections.abc import Iterator
 
@@ -21,12 +20,11 @@ def commands_a_second(items: int, *command: object) -> float:
 
 
 def measure() -> Iterator[Measurement]:
-    # With the full path, no tool searches PATH, and the shell of GNU parallel runs no builtin.
-    true = shutil.which("true")
     for slots in (2, 8):
-        xargs = commands_a_second(ITEMS, "xargs", "-P", slots, "-n", 1, true)
-        ours = commands_a_second(ITEMS, PACELINE, "run", "--slots", slots, "--", true, "{}")
-        parallel = commands_a_second(PARALLEL_ITEMS, "parallel", "-j", slots, true)
+        # `true` is slower with an argument, so -I and -N0 keep the others from adding one.
+        xargs = commands_a_second(ITEMS, "xargs", "-P", slots, "-I{}", "true")
+        ours = commands_a_second(ITEMS, PACELINE, "run", "--slots", slots, "--", "true")
+        parallel = commands_a_second(PARALLEL_ITEMS, "parallel", "-j", slots, "-N0", "true")
         what = f"`run -- true`, {slots} at once: commands a second"
         yield Measurement(what, ours, 1, "`xargs -P`", xargs)
         yield Measurement(f"The same {slots}, beside GNU parallel", ours, 1, "parallel", parallel)

@@ -1,6 +1,6 @@
 //! `paceline run`, which is `map` and `worker` in one process, joined by a private job.
 
-use std::{num::NonZeroUsize, sync::Arc, thread};
+use std::{num::NonZeroUsize, sync::Arc, thread, time::Duration};
 
 use tokio::task::{AbortHandle, JoinHandle};
 
@@ -18,6 +18,9 @@ use crate::{
     server::{Options, Server},
     wire::sizes::MIN_PAIRING_TOKEN_BYTES,
 };
+
+/// Waking the output's writer and its reader for every result slows very short commands by 5%.
+const WRITE_INTERVAL: Duration = Duration::from_millis(5);
 
 #[derive(clap::Args)]
 #[command(after_help = r#"Examples:
@@ -55,7 +58,7 @@ pub fn cores() -> usize {
 pub async fn run(mut args: Args) -> Result<(), Failure> {
     let asks_to_share = args.connection.names_a_server() || !args.batch.job.keys.is_empty();
     let name = args.batch.job.name.take();
-    let batch = Batch::open(args.batch, OnNul::Refuse)?;
+    let batch = Batch::open(args.batch, OnNul::Refuse)?.write_stdout_every(WRITE_INTERVAL);
     let program = Arc::new(args.command.program(batch.has_fields())?);
     if let Some(argument) = args
         .command

@@ -52,6 +52,7 @@ pub struct Batch {
     rate: Option<LimitSpec>,
     keys: Keys,
     input: Input,
+    write_interval: Duration,
 }
 
 impl Batch {
@@ -61,9 +62,18 @@ impl Batch {
         Ok(Self {
             keys: Keys::new(keys, limits, rate.clone(), format.has_fields())?,
             input: Input::open(flags.file.as_deref(), format, flags.input.encoding())?,
+            write_interval: Duration::ZERO,
             rate,
             flags,
         })
+    }
+
+    /// Writes to stdout at most this often. An output file gets each result at once, for `--resume`.
+    pub fn write_stdout_every(mut self, interval: Duration) -> Self {
+        if self.flags.output.path().is_none() {
+            self.write_interval = interval;
+        }
+        self
     }
 
     pub fn has_fields(&self) -> bool {
@@ -82,6 +92,7 @@ impl Batch {
             rate,
             keys,
             mut input,
+            write_interval,
         } = self;
         let output = flags.output.open(&mut input)?;
         let skipped = Arc::new(output.skipped);
@@ -111,7 +122,11 @@ impl Batch {
             notices.update(progress, &bar);
         });
         let writes_to_terminal = flags.output.path().is_none() && io::stdout().is_terminal();
-        let mut writer = RowWriter::new(output.sink, writes_to_terminal.then(|| bar.clone()));
+        let mut writer = RowWriter::new(
+            output.sink,
+            writes_to_terminal.then(|| bar.clone()),
+            write_interval,
+        );
         let ended_early = writer.write_all(results, &skipped, stop).await;
         bar.clear();
         let ended_early = ended_early.map_err(Failure::from_write_error)?;

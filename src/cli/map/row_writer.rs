@@ -1,6 +1,10 @@
 //! Writes a job's results to the output as they arrive.
 
-use std::io::{self, Write};
+use std::{
+    io::{self, Write},
+    thread,
+    time::Duration,
+};
 
 use futures_util::FutureExt;
 use tokio::sync::oneshot;
@@ -24,15 +28,18 @@ pub struct RowWriter {
     buffer: Vec<u8>,
     /// The progress bar, if the rows go to a terminal too. It is hidden during each write.
     bar: Option<Bar>,
+    /// How long results are left to gather after a write.
+    write_interval: Duration,
     counts: RowCounts,
 }
 
 impl RowWriter {
-    pub fn new(sink: Box<dyn Write>, bar: Option<Bar>) -> Self {
+    pub fn new(sink: Box<dyn Write>, bar: Option<Bar>, write_interval: Duration) -> Self {
         Self {
             sink,
             buffer: Vec::new(),
             bar,
+            write_interval,
             counts: RowCounts::start(),
         }
     }
@@ -52,7 +59,11 @@ impl RowWriter {
             let next = match results.next().now_or_never() {
                 Some(next) => next,
                 None => {
-                    self.flush()?;
+                    if !self.buffer.is_empty() {
+                        self.flush()?;
+                        // Only this job runs on the main thread, and a timer would wake another.
+                        thread::sleep(self.write_interval);
+                    }
                     tokio::select! {
                         biased;
                         Ok(code) = &mut stop => break Some(Failure::silent(code)),

@@ -10,6 +10,7 @@ use std::{
     time::Duration,
 };
 
+use futures_util::FutureExt;
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWriteExt},
     process::{Child, Command},
@@ -33,7 +34,9 @@ const STDERR_TAIL_BYTES: usize = 2048;
 const STDERR_CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Program {
+    /// The program as it was typed.
     path: PathBuf,
+    file: PathBuf,
     arguments: Arguments,
     /// The exit codes that are never retried.
     permanent: Vec<u8>,
@@ -45,13 +48,14 @@ impl Program {
     /// Checks that the program is executable, so that a typo fails at startup instead of failing
     /// every item of a job.
     pub fn find(path: &Path, arguments: Arguments, permanent: Vec<u8>) -> Result<Self, Failure> {
-        if !can_run(path) {
+        let Some(file) = executable(path) else {
             return Err(Failure::usage(format!(
                 "cannot run {path:?}: name an executable file or a program on PATH, and pass each argument separately"
             )));
-        }
+        };
         Ok(Self {
             path: path.into(),
+            file,
             arguments,
             permanent,
             runs: TaskTracker::new(),
@@ -132,13 +136,15 @@ impl Program {
         }
         // Stderr is drained instead of closed, because a background process that still writes to
         // it would be killed by SIGPIPE.
-        tokio::spawn(async move { tokio::io::copy(&mut stderr, &mut tokio::io::sink()).await });
+        if !matches!(stderr.read(&mut [0]).now_or_never(), Some(Ok(0))) {
+            tokio::spawn(async move { tokio::io::copy(&mut stderr, &mut tokio::io::sink()).await });
+        }
         exit_status::to_outcome(status, stdout, &tail, &self.permanent)
     }
 
     fn spawn(&self, input: &[u8], task: &Task) -> Result<Child, TaskError> {
         let bad_payload = |reason: String| TaskError::new("BadPayload", reason).permanent();
-        let mut command = Command::new(&self.path);
+        let mut command = Command::new(&self.file);
         command
             .args(self.arguments.fill(input).map_err(bad_payload)?)
             .env("PACELINE_ITEM_ID", task.item_id().replace('\0', "\u{FFFD}"))
@@ -148,7 +154,7 @@ impl Program {
             .stderr(Stdio::piped())
             .kill_on_drop(true);
         #[cfg(unix)]
-        command.process_group(0);
+        command.arg0(&self.path).process_group(0);
         command.spawn().map_err(|error| match error.kind() {
             io::ErrorKind::ArgumentListTooLong => bad_payload(format!(
                 "the item is too long for an argument: read it from stdin, {AS_TYPED}"
@@ -211,22 +217,24 @@ impl Drop for ProcessGroup {
     }
 }
 
+/// Returns the file that `program` names. Searching PATH for each task would slow short commands.
 #[cfg(unix)]
-fn can_run(program: &Path) -> bool {
+fn executable(program: &Path) -> Option<PathBuf> {
     use std::{env, os::unix::fs::PermissionsExt};
-    let is_executable = |path: &Path| {
+    let is_executable = |path: &PathBuf| {
         (path.metadata()).is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
     };
     if program.components().count() > 1 {
-        return is_executable(program);
+        return Some(program.into()).filter(is_executable);
     }
-    env::var_os("PATH").is_none_or(|folders| {
-        env::split_paths(&folders).any(|folder| is_executable(&folder.join(program)))
-    })
+    let Some(folders) = env::var_os("PATH") else {
+        return Some(program.into());
+    };
+    (env::split_paths(&folders).map(|folder| folder.join(program))).find(is_executable)
 }
 
-/// Other platforms have their own rules for finding a program, so the check is skipped.
+/// Other platforms have their own rules for finding a program, so it is left to them.
 #[cfg(not(unix))]
-fn can_run(_: &Path) -> bool {
-    true
+fn executable(program: &Path) -> Option<PathBuf> {
+    Some(program.into())
 }

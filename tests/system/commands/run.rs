@@ -195,3 +195,9 @@ fn a_long_pause_is_reported() {
         .unwrap();
     process.await_line("warning: the job is paused");
 }
+
+#[test]
+fn a_program_on_the_path_sees_its_name_as_it_was_typed() {
+    let rows = run(&mut run_command("", &["sh"]), "echo $0").rows();
+    assert_eq!(rows[0]["value"], "sh");
+}
