@@ -77,9 +77,9 @@ test("the environment gives the server and the token, and its proxy is ignored",
   const proxy = { http_proxy: `http://${server.httpAddress}`, no_proxy: "", no_grpc_proxy: "" };
   const program = startNode(t, server, source, { env: { PACELINE_TOKEN: `${TOKEN}\n`, ...proxy } });
   assert.equal(await program.output(), "true\n");
-  const stranger = connect(t, server, { token: "another" });
+  const unknown = connect(t, server, { token: "another" });
   const rejected = { name: "Rejected", reason: "BAD_TOKEN", message: /PACELINE_TOKEN/ };
-  await Promise.all([1, 2].map(() => assert.rejects(stranger.tryConsume("k"), rejected)));
+  await Promise.all([1, 2].map(() => assert.rejects(unknown.tryConsume("k"), rejected)));
 });
 
 test("mutual TLS takes paths, text or bytes, and checks the server's certificate", async (t) => {

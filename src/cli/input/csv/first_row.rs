@@ -81,7 +81,7 @@ pub fn warning(sample: &Sample) -> Option<String> {
         if second.follows_empty_row && !third.follows_empty_row);
     let is_centered = matches!((&names[..], sample.rest.first()), ([left, _], Some(second))
         if is_blank(left) && !is_blank(&second.fields[0]) && !is_data(&second.fields[0]));
-    let doubt = if matches!(&names[..], [only] if only.contains(&b'|')) {
+    let concern = if matches!(&names[..], [only] if only.contains(&b'|')) {
         "has one column: if | separates them, pass --delimiter '|'"
     } else if is_set_apart || is_centered || sample.change_of_width().is_some() {
         "may be a title: if it is, delete the lines above the real header"
@@ -90,7 +90,7 @@ pub fn warning(sample: &Sample) -> Option<String> {
     } else {
         return None;
     };
-    Some(format!("line {line} is taken as the header, but {doubt}"))
+    Some(format!("line {line} is taken as the header, but {concern}"))
 }
 
 /// Returns whether a field is a number, a date, a URL or an e-mail address, as few names are.

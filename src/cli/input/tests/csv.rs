@@ -188,7 +188,7 @@ fn a_header_that_cannot_be_trusted_is_refused() {
 
 #[test]
 fn a_header_that_may_be_something_else_gets_a_warning() {
-    let warning = |doubt| format!("warning: line 1 is taken as the header, but {doubt}");
+    let warning = |concern| format!("warning: line 1 is taken as the header, but {concern}");
     assert_whole(
         WITH_HEADER,
         "x,30\ny,5",
