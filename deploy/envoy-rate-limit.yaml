@@ -38,6 +38,12 @@ static_resources:
                           retry_policy:
                             retry_on: connect-failure,refused-stream,reset-before-request
                             num_retries: 5
+                            # Otherwise every retry may pick a stopped replica that still counts as healthy.
+                            host_selection_retry_max_attempts: 3
+                            retry_host_predicate:
+                              - name: envoy.retry_host_predicates.previous_hosts
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
                             # Envoy also uses max_interval as each try's timeout, so it matches the filter's.
                             retry_back_off: { base_interval: 0.01s, max_interval: 2s }
                   - name: envoy.filters.http.router
