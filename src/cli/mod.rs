@@ -31,7 +31,7 @@ use std::{env, ffi::OsString, process::ExitCode};
 use clap::{CommandFactory, Parser, Subcommand};
 #[cfg(fuzzing)]
 pub(crate) use map::fuzzing;
-use runtime::{run_async, run_on_threads};
+use runtime::{cores, run_async, run_on_threads};
 
 #[derive(Parser)]
 #[command(version, about)]
@@ -72,7 +72,7 @@ pub fn run() -> ExitCode {
 /// Runs the subcommand in these arguments, the first of which is the program's name.
 pub fn run_with(arguments: Vec<OsString>) -> ExitCode {
     match Cli::parse_from(arguments).command {
-        Command::Run(args) => run_on_threads(run::cores(), run::run(*args)),
+        Command::Run(args) => run_on_threads(cores(), run::run(*args)),
         Command::Serve(args) => serve::run(*args),
         Command::Check(args) => check::run(args),
         Command::Try(args) => run_async(try_acquire::try_consume(args)),

@@ -1,6 +1,6 @@
 //! `paceline run`, which is `map` and `worker` in one process, joined by a private job.
 
-use std::{num::NonZeroUsize, sync::Arc, thread, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use tokio::task::{AbortHandle, JoinHandle};
 
@@ -9,6 +9,7 @@ use super::{
     exit::Failure,
     input::OnNul,
     map::{Batch, BatchFlags, Notices},
+    runtime::cores,
     stdio::eprint_line,
     worker::{CANCEL_GRACE, CommandFlags, Program, slots_parser},
 };
@@ -49,10 +50,6 @@ pub struct Args {
     command: CommandFlags,
     #[command(flatten)]
     connection: ConnectionFlags,
-}
-
-pub fn cores() -> usize {
-    thread::available_parallelism().map_or(1, NonZeroUsize::get)
 }
 
 pub async fn run(mut args: Args) -> Result<(), Failure> {

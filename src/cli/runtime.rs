@@ -1,8 +1,12 @@
 //! The async runtime of the client commands.
 
-use std::process::ExitCode;
+use std::{num::NonZeroUsize, process::ExitCode, thread};
 
 use super::{exit::Failure, stdio::eprint_line};
+
+pub fn cores() -> usize {
+    thread::available_parallelism().map_or(1, NonZeroUsize::get)
+}
 
 /// Runs a command on this thread, and prints its error if it fails. Connections run on a separate
 /// thread, so they stay alive while the command is blocked on writing its output.

@@ -1,14 +1,12 @@
 //! Splits a text into lines in bounded memory, and yields each as soon as it is complete.
 
-use std::{
-    io::{self, Read},
-    mem,
-};
+use std::io::{self, Read};
 
 use super::{
     decoder::{Chunk, Decoder},
     encoding::Unmarked,
     error::TextError,
+    line_counter::{LineCounter, is_line_end},
 };
 
 pub const BOM: &[u8] = "\u{FEFF}".as_bytes();
@@ -61,8 +59,7 @@ pub struct LineSplitter {
     /// The incomplete current line, truncated a few bytes after `max_bytes`.
     partial: Vec<u8>,
     max_bytes: usize,
-    lines: u64,
-    is_after_cr: bool,
+    lines: LineCounter,
 }
 
 impl LineSplitter {
@@ -70,31 +67,30 @@ impl LineSplitter {
         Self {
             partial: Vec::new(),
             max_bytes,
-            lines: 0,
-            is_after_cr: false,
+            lines: LineCounter::default(),
         }
     }
 
     /// Returns the number of the line that the next byte belongs to.
     pub fn current_line(&self) -> u64 {
-        self.lines + 1
+        self.lines.line()
     }
 
     /// Calls `on_line` for each line that `chunk` completes.
     pub fn push(&mut self, chunk: Chunk<'_>, mut on_line: impl FnMut(Line<'_>)) {
-        for piece in (chunk.utf8).split_inclusive(|byte| matches!(byte, b'\n' | b'\r')) {
-            let was_after_cr = mem::replace(&mut self.is_after_cr, piece.ends_with(b"\r"));
+        for piece in chunk.utf8.split_inclusive(|&byte| is_line_end(byte)) {
+            let line = self.current_line();
+            piece.iter().for_each(|&byte| self.lines.add(byte));
             match piece {
-                b"\n" if was_after_cr => {}
-                [text @ .., b'\n' | b'\r'] => {
-                    self.append(text);
-                    self.end_line(chunk.encoding, &mut on_line);
-                }
+                [text @ .., last] if is_line_end(*last) => self.append(text),
                 text => self.append(text),
+            }
+            if self.current_line() > line {
+                self.end_line(line, chunk.encoding, &mut on_line);
             }
         }
         if chunk.is_last && !self.partial.is_empty() {
-            self.end_line(chunk.encoding, on_line);
+            self.end_line(self.current_line(), chunk.encoding, on_line);
         }
     }
 
@@ -104,8 +100,8 @@ impl LineSplitter {
             .extend_from_slice(&text[..text.len().min(room)]);
     }
 
-    fn end_line(&mut self, encoding: &'static str, on_line: impl FnOnce(Line<'_>)) {
-        let (line, max_bytes) = (self.current_line(), self.max_bytes);
+    fn end_line(&mut self, line: u64, encoding: &'static str, on_line: impl FnOnce(Line<'_>)) {
+        let max_bytes = self.max_bytes;
         // Files may have been joined with `cat`, so later lines can have a byte-order mark too.
         let unmarked = self.partial.strip_prefix(BOM).filter(|_| line > 1);
         let bytes = unmarked.unwrap_or(&self.partial);
@@ -116,6 +112,5 @@ impl LineSplitter {
         };
         on_line(Line { number: line, text });
         self.partial.clear();
-        self.lines = line;
     }
 }

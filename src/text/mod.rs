@@ -4,6 +4,7 @@
 mod decoder;
 mod encoding;
 mod error;
+mod line_counter;
 mod line_reader;
 #[cfg(test)]
 mod tests;
@@ -16,6 +17,7 @@ pub use {
     decoder::{Chunk, Decoder},
     encoding::Unmarked,
     error::TextError,
+    line_counter::{LineCounter, is_line_end},
     line_reader::{BOM, LineSplitter},
 };
 

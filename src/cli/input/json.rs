@@ -7,9 +7,12 @@ use serde::de::IgnoredAny;
 use super::{
     json_array::{JsonArray, Nesting},
     lines::{Lines, OnNul},
-    record::{BadRecord, Place, Record, Splitter, Warn, is_line_end},
+    record::{BadRecord, Place, Record, Splitter, Warn},
 };
-use crate::{text::Chunk, wire::sizes::MAX_PAYLOAD_BYTES};
+use crate::{
+    text::{Chunk, is_line_end},
+    wire::sizes::MAX_PAYLOAD_BYTES,
+};
 
 pub struct Json {
     /// The start of the input, until it shows its layout.

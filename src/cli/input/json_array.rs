@@ -3,8 +3,8 @@
 
 use std::collections::VecDeque;
 
-use super::record::{LineCounter, Place, Record, RecordBuffer, Splitter, is_line_end};
-use crate::text::Chunk;
+use super::record::{Place, Record, RecordBuffer, Splitter};
+use crate::text::{Chunk, LineCounter, is_line_end};
 
 /// Tracks the brackets and the string that are open in JSON text.
 #[derive(Default)]

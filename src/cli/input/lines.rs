@@ -42,9 +42,11 @@ impl Lines {
 
 impl Splitter for Lines {
     fn push(&mut self, chunk: Chunk<'_>) {
-        let nul = (self.on_nul != OnNul::Ignore && chunk.utf8.contains(&0))
-            .then(|| chunk.utf8.iter().position(|&byte| byte == 0));
-        let Some(Some(nul)) = nul else {
+        let nul = match self.on_nul {
+            OnNul::Ignore => None,
+            OnNul::Warn | OnNul::Refuse => chunk.utf8.iter().position(|&byte| byte == 0),
+        };
+        let Some(nul) = nul else {
             return self.split(chunk);
         };
         let (before, utf8) = chunk.utf8.split_at(nul);

@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
-use super::record::{BadRecord, Place, Record, RecordBuffer, Splitter, Warn, is_line_end};
-use crate::text::Chunk;
+use super::record::{BadRecord, Place, Record, RecordBuffer, Splitter, Warn};
+use crate::text::{Chunk, is_line_end};
 
 pub struct NulSeparated {
     partial: RecordBuffer,

@@ -11,7 +11,10 @@ use signal_handler::SignalHandler;
 use store_flags::StoreFlags;
 use tokio::net::{TcpListener, TcpSocket};
 
-use super::logging::{LogFormat, start_logging};
+use super::{
+    logging::{LogFormat, start_logging},
+    runtime::cores,
+};
 use crate::{
     bucket::parse_duration,
     server::{Config, Options, Server},
@@ -137,10 +140,7 @@ async fn serve(args: Args) -> io::Result<()> {
         tls_client_ca: args.access.tls_client_ca,
         allow_anonymous: args.access.allow_anonymous,
         demo: args.demo,
-        threads: args
-            .threads
-            .or(std::thread::available_parallelism().ok())
-            .map_or(1, usize::from),
+        threads: args.threads.map_or_else(cores, usize::from),
         drain_timeout: args.drain_timeout,
         redis: args.store.into_redis(),
         state_file: args.state_file,

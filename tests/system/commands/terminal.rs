@@ -23,6 +23,21 @@ impl Terminal {
         String::from_utf8_lossy(&output.stdout).into()
     }
 
+    /// Runs a shell script that has the binary as `$0`, and the other arguments as `$1` and `$2`.
+    fn start_script(&self, script: &str, address: &str, argument: &str) {
+        let binary = env!("CARGO_BIN_EXE_paceline");
+        self.tmux(&[
+            "new-session",
+            "-d",
+            "sh",
+            "-c",
+            script,
+            binary,
+            address,
+            argument,
+        ]);
+    }
+
     fn wait_for_screen(&self, parts: &[&str]) -> String {
         eventually(&parts.join(" and "), || {
             let screen = self.tmux(&["capture-pane", "-p"]);
@@ -86,17 +101,7 @@ fn a_command_under_a_lease_reads_the_terminal_and_is_not_sent_ctrl_c_again() {
     // `setsid` takes the command out of the terminal's reach, so any SIGINT is a forwarded one.
     let inner = r#"read word; exec setsid sh -c 'trap "exit 9" INT; trap "exit 5" TERM; echo "$0 $PPID."; while sleep 0.05; do :; done' "got-$word""#;
     let script = r#"trap : INT; "$0" acquire k --rate 1 --server "$1" -- sh -c "$2"; echo "exit $?"; read _"#;
-    let binary = env!("CARGO_BIN_EXE_paceline");
-    terminal.tmux(&[
-        "new-session",
-        "-d",
-        "sh",
-        "-c",
-        script,
-        binary,
-        &server.address,
-        inner,
-    ]);
+    terminal.start_script(script, &server.address, inner);
     terminal.tmux(&["send-keys", "hello", "Enter"]);
     let screen = terminal.wait_for_screen(&["got-hello ", "."]);
     let process_id = screen
@@ -119,17 +124,7 @@ fn ctrl_c_stops_a_script_whose_command_runs_under_a_lease() {
     let (server, terminal) = (demo_server(), Terminal(tempdir().unwrap()));
     let steps = r#""$0" acquire k --rate 1 --server "$1" -- sh -c 'echo started; exec sleep 60'; echo "went on""#;
     let script = r#"trap : INT; bash -c "$2" "$0" "$1"; echo "exit $?"; read _"#;
-    let binary = env!("CARGO_BIN_EXE_paceline");
-    terminal.tmux(&[
-        "new-session",
-        "-d",
-        "sh",
-        "-c",
-        script,
-        binary,
-        &server.address,
-        steps,
-    ]);
+    terminal.start_script(script, &server.address, steps);
     terminal.wait_for_screen(&["started"]);
     terminal.tmux(&["send-keys", "C-c"]);
     let screen = terminal.wait_for_screen(&["exit "]);

@@ -1,7 +1,7 @@
 //! Skips the lines that programs write above a table.
 
 use super::rows::Position;
-use crate::cli::input::record::is_line_end;
+use crate::text::is_line_end;
 
 pub struct Preamble {
     pub table_start: Position,

@@ -2,10 +2,7 @@
 
 use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
 
-use crate::{
-    cli::input::record::{LineCounter, is_line_end},
-    text::BOM,
-};
+use crate::text::{BOM, LineCounter, is_line_end};
 
 pub const LINE_ENDS: &[u8] = b"\r\n";
 const QUOTE: &[u8] = b"\"";
