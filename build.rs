@@ -2,11 +2,21 @@
 
 use std::{env, error::Error, fs, path::PathBuf};
 
-const PROTOS: &[&str] = &["paceline/v1/paceline.proto", "paceline/v1/admin.proto"];
+const PROTOS: &[&str] = &[
+    "paceline/v1/paceline.proto",
+    "paceline/v1/admin.proto",
+    "paceline/v1/stored_jobs.proto",
+];
 const ENVOY: &str = "envoy/service/ratelimit/v3/rls.proto";
-/// These RPCs get no generated server stub. They are implemented in `try_consume.rs` and
-/// `stream.rs`, in `src/server/endpoints/grpc/`.
-const HANDWRITTEN_RPCS: [&str; 4] = ["TryConsume", "BatchTryConsume", "MapJobs", "Work"];
+/// These RPCs get no generated server stub. They are implemented in `try_consume.rs`, `stream.rs`
+/// and `stored_jobs.rs`, in `src/server/endpoints/grpc/`.
+const HANDWRITTEN_RPCS: [&str; 5] = [
+    "TryConsume",
+    "BatchTryConsume",
+    "MapJobs",
+    "Work",
+    "SubmitJob",
+];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");

@@ -67,6 +67,12 @@ reasons! {
     LeaseRequired = "LEASE_REQUIRED",
     /// The call's lease was released before the call was granted.
     LeaseReleased = "LEASE_RELEASED",
+    /// The server was started without `--job-store`.
+    NoJobStore = "NO_JOB_STORE",
+    /// A stored job has this id already, with another spec or other items.
+    JobExists = "JOB_EXISTS",
+    /// A part of a stored job is missing from the job store, or fails its checksum.
+    JobDamaged = "JOB_DAMAGED",
 }
 
 impl fmt::Display for Reason {

@@ -13,6 +13,7 @@ pub const MAX_ERROR_MESSAGE_BYTES: usize = 8 * 1024;
 /// The maximum number of claims or adjustments in a call, job or item.
 pub const MAX_CLAIMS: usize = 32;
 pub const MAX_LEASE_ID_BYTES: usize = 64;
+pub const MAX_JOB_ID_BYTES: usize = 128;
 pub const DEFAULT_LEASE_TTL: Duration = Duration::from_secs(30);
 pub const MIN_LEASE_TTL: Duration = Duration::from_millis(100);
 pub const MAX_LEASE_TTL: Duration = Duration::from_secs(24 * 3600);

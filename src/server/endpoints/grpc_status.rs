@@ -19,7 +19,9 @@ pub fn code(reason: Reason) -> Code {
         Reason::RateLimited | Reason::ServerFull => Code::ResourceExhausted,
         Reason::JobTimeout => Code::DeadlineExceeded,
         Reason::TooManyErrors | Reason::JobCancelled | Reason::LeaseReleased => Code::Aborted,
-        Reason::NoWorker => Code::FailedPrecondition,
+        Reason::NoWorker | Reason::NoJobStore => Code::FailedPrecondition,
+        Reason::JobExists => Code::AlreadyExists,
+        Reason::JobDamaged => Code::DataLoss,
         Reason::ShuttingDown | Reason::StoreUnavailable | Reason::HeartbeatMissed => {
             Code::Unavailable
         }
