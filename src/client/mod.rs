@@ -44,6 +44,7 @@ mod payload;
 mod reconnect;
 mod resend;
 mod responses;
+mod stored;
 mod streaming_call;
 mod worker;
 
@@ -61,4 +62,5 @@ pub use map::{
 };
 pub use payload::{FromPayload, IntoPayload, Payload, PayloadError, Text};
 pub use responses::{BucketState, Decision, Grant};
+pub use stored::{JobState, JobStatus, Resume, StoredJob, StoredResults, Submit};
 pub use worker::{Task, TaskError, Worker};

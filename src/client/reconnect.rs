@@ -4,6 +4,11 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+/// This is longer than a server takes to drain, with its default settings, and restart.
+pub const DEFAULT_RECONNECT_FOR: Duration = Duration::from_secs(60);
+/// An outage ends when a result arrives, or when a call has stayed open this long. A server that
+/// repeatedly accepts the job and fails it immediately therefore still counts as unavailable.
+pub const STABLE_AFTER: Duration = Duration::from_secs(5);
 const FIRST_DELAY: Duration = Duration::from_millis(100);
 /// This is short because a restarted server has no workers until they reconnect.
 const MAX_DELAY: Duration = Duration::from_secs(2);

@@ -2,10 +2,13 @@
 
 use std::{fmt, time::Duration};
 
+use prost::Message;
+
 use crate::{
     Reason,
-    client::{Claim, IntoPayload, payload},
-    proto::{self, ErrorKind},
+    client::{Claim, FromPayload, IntoPayload, payload, responses::duration_or_zero},
+    proto::{self, ErrorKind, item_result::Outcome},
+    wire::sizes::{MAX_MESSAGE_BYTES, MAX_NAME_BYTES},
 };
 
 /// A payload with an id or claims of its own. A plain value can be mapped without this wrapper.
@@ -19,9 +22,9 @@ use crate::{
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Item {
-    pub(super) message: proto::Item,
+    pub(in crate::client) message: proto::Item,
     /// Why the item cannot be sent, if it is invalid.
-    pub(super) invalid: Option<String>,
+    pub(in crate::client) invalid: Option<String>,
 }
 
 impl Item {
@@ -64,6 +67,18 @@ impl Item {
             invalid: Some(message),
         }
     }
+
+    /// Makes the item invalid if it is too large to send, and returns the size that it then has.
+    pub(in crate::client) fn check_size(&mut self) -> usize {
+        let bytes = self.message.encoded_len();
+        if bytes <= MAX_MESSAGE_BYTES {
+            return bytes;
+        }
+        let message = format!("the item has {bytes} bytes: shorten its payload, id or claims");
+        let id = &self.message.id;
+        *self = Self::invalid(message).id(&id[..id.floor_char_boundary(MAX_NAME_BYTES)]);
+        self.message.encoded_len()
+    }
 }
 
 impl<T: IntoPayload> From<T> for Item {
@@ -87,6 +102,30 @@ pub struct ItemResult<T> {
     pub attempts: u32,
     /// The time from the start of the first of those attempts to the outcome.
     pub duration: Duration,
+}
+
+impl<T: FromPayload> ItemResult<T> {
+    pub(in crate::client) fn decode(result: proto::ItemResult) -> Self {
+        Self {
+            index: result.index(),
+            id: result.id,
+            outcome: decode_outcome(result.outcome).and_then(decode_value),
+            attempts: result.attempts,
+            duration: duration_or_zero(result.duration),
+        }
+    }
+}
+
+pub(super) fn decode_outcome(outcome: Option<Outcome>) -> Result<proto::Payload, ItemError> {
+    match outcome {
+        Some(Outcome::Error(error)) => Err(ItemError::decode(error)),
+        Some(Outcome::Value(value)) => Ok(value),
+        None => Ok(proto::Payload::default()),
+    }
+}
+
+pub(super) fn decode_value<T: FromPayload>(value: proto::Payload) -> Result<T, ItemError> {
+    payload::decode("value", value).map_err(ItemError::invalid)
 }
 
 /// Why an item has no value.

@@ -6,13 +6,10 @@ use futures_util::{Stream, StreamExt, stream};
 
 use super::{Item, Map, settings::JobSettings};
 use crate::{
-    client::{Claim, Client, FromPayload, Limit, LimitSpec},
+    client::{Claim, Client, FromPayload, Limit, LimitSpec, reconnect::DEFAULT_RECONNECT_FOR},
     proto,
     wire::duration,
 };
-
-/// This is longer than a server takes to drain, with its default settings, and restart.
-const DEFAULT_RECONNECT_FOR: Duration = Duration::from_secs(60);
 
 impl Client {
     /// Returns a job that runs `handler` and decodes its values as `T`.
@@ -32,7 +29,8 @@ impl Client {
     }
 }
 
-/// A handler's name and options, which you can [`map`](Job::map) over items any number of times.
+/// A handler's name and options, which you can [`map`](Job::map) over items, or
+/// [`submit`](Job::submit) with them, any number of times.
 ///
 /// ```
 /// # use paceline::client::{Client, Limit, Retry, Text};
@@ -49,7 +47,7 @@ impl Client {
 /// ```
 #[must_use]
 pub struct Job<T> {
-    settings: JobSettings,
+    pub(in crate::client) settings: JobSettings,
     value: PhantomData<fn() -> T>,
 }
 
@@ -149,7 +147,8 @@ impl<T: FromPayload> Job<T> {
         self
     }
 
-    /// Sets how long the job waits when it has work but no worker. The default is 30 s.
+    /// Sets how long the job waits when it has work but no worker. The default is 30 s, or for
+    /// ever in a stored job.
     pub fn worker_wait(mut self, wait: Duration) -> Self {
         self.settings.spec.worker_wait = Some(duration::encode(wait));
         self

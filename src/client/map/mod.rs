@@ -12,4 +12,5 @@ pub use item::{Item, ItemError, ItemErrorKind, ItemResult};
 pub use job::{Job, Retry};
 pub use progress::{Progress, Wait};
 pub use results::{Failures, Results};
+pub(super) use settings::JobSettings;
 pub use stream::Map;

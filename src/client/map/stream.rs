@@ -19,16 +19,12 @@ use crate::{
     Reason,
     client::{
         Error, FromPayload,
-        reconnect::ReconnectBackoff,
+        reconnect::{ReconnectBackoff, STABLE_AFTER},
         streaming_call::{BATCH_BYTES, StreamingCall},
     },
     proto::{MapJobsRequest, MapJobsResponse},
     wire::duration,
 };
-
-/// An outage ends when a result arrives, or when a call has stayed open this long. A server that
-/// repeatedly accepts the job and fails it immediately therefore still counts as unavailable.
-const STABLE_AFTER: Duration = Duration::from_secs(5);
 
 /// A running job: a stream of one result for each item read.
 ///

@@ -8,14 +8,16 @@ use std::{
 };
 
 use hashbrown::HashMap;
-use prost::Message;
 
-use super::{Item, ItemError, ItemErrorKind, ItemResult};
+use super::{
+    Item, ItemError, ItemErrorKind, ItemResult,
+    item::{decode_outcome, decode_value},
+};
 use crate::{
     Reason,
-    client::{FromPayload, payload, responses::duration_or_zero},
-    proto::{self, item_result::Outcome},
-    wire::sizes::{DEFAULT_WINDOW, MAX_MESSAGE_BYTES, MAX_NAME_BYTES},
+    client::{FromPayload, responses::duration_or_zero},
+    proto,
+    wire::sizes::DEFAULT_WINDOW,
 };
 
 /// The window is full once its items take this much. It is less than the server's default byte
@@ -82,13 +84,7 @@ impl<T: FromPayload> Window<T> {
     }
 
     pub fn admit(&mut self, mut item: Item) {
-        let mut bytes = item.message.encoded_len();
-        if bytes > MAX_MESSAGE_BYTES {
-            let message = format!("the item has {bytes} bytes: shorten its payload, id or claims");
-            let id = &item.message.id;
-            item = Item::invalid(message).id(&id[..id.floor_char_boundary(MAX_NAME_BYTES)]);
-            bytes = item.message.encoded_len();
-        }
+        let mut bytes = item.check_size();
         bytes += size_of::<PendingItem>();
         self.bytes += bytes;
         let index = self.read;
@@ -120,11 +116,7 @@ impl<T: FromPayload> Window<T> {
     /// again.
     pub fn record_result(&mut self, result: proto::ItemResult) -> bool {
         let position = result.index();
-        let outcome = match result.outcome {
-            Some(Outcome::Error(error)) => Err(ItemError::decode(error)),
-            Some(Outcome::Value(value)) => Ok(value),
-            None => Ok(proto::Payload::default()),
-        };
+        let outcome = decode_outcome(result.outcome);
         if outcome.as_ref().is_err_and(should_resend) {
             return false;
         }
@@ -132,11 +124,9 @@ impl<T: FromPayload> Window<T> {
             return false;
         };
         self.errors += u64::from(outcome.is_err());
-        let outcome =
-            outcome.and_then(|value| payload::decode("value", value).map_err(ItemError::invalid));
         self.complete(
             pending,
-            outcome,
+            outcome.and_then(decode_value),
             result.attempts,
             duration_or_zero(result.duration),
         );
