@@ -3,6 +3,7 @@
 
 mod admin;
 mod bench;
+mod cells;
 mod check;
 mod completions;
 mod connection_flags;
@@ -21,6 +22,7 @@ mod runtime;
 mod serve;
 mod stdio;
 mod stop_signals;
+mod stored;
 mod table;
 mod template;
 mod try_acquire;
@@ -56,6 +58,12 @@ enum Command {
     Worker(worker::Args),
     /// Run a handler on each line, row or JSON value of a file, and write each result as a line of JSON
     Map(Box<map::Args>),
+    /// Store a job on the server, which runs it after this command has exited, and print its id
+    Submit(Box<stored::submit::Args>),
+    /// Write a stored job's results, each as a line of JSON
+    Results(stored::results::Args),
+    /// List the stored jobs, or stop, resume or delete one
+    Jobs(stored::jobs::Args),
     #[command(flatten)]
     Admin(admin::Command),
     /// Load-test a server, check its responses, and print throughput and latency
@@ -79,6 +87,9 @@ pub fn run_with(arguments: Vec<OsString>) -> ExitCode {
         Command::Acquire(args) => run_async(try_acquire::acquire(args)),
         Command::Worker(args) => run_async(worker::run(args)),
         Command::Map(args) => run_async(map::run(*args)),
+        Command::Submit(args) => run_async(stored::submit::run(*args)),
+        Command::Results(args) => run_async(stored::results::run(args)),
+        Command::Jobs(args) => run_async(stored::jobs::run(args)),
         Command::Admin(command) => run_async(admin::run(command)),
         Command::Bench(args) => run_async(bench::run(*args)),
         Command::Completions(args) => run_async(completions::run(args, Cli::command())),

@@ -1,10 +1,11 @@
 //! Formats the server's status as text.
 
-use std::{slice, time::Duration};
+use std::slice;
 
 use crate::{
     bucket::Rate,
     cli::{
+        cells::{done_of_total, or_dash, short_duration, wait_reason},
         escape::printable,
         table::{
             Column::{Number, Text},
@@ -13,7 +14,7 @@ use crate::{
     },
     proto::{
         BucketState, BusyBucket, ClaimCounts, GetStatusResponse, JobInfo, LimitKind, ServerInfo,
-        WaitReason, WorkerInfo,
+        WorkerInfo,
     },
     wire::{duration, headers::is_concurrent},
 };
@@ -150,13 +151,11 @@ fn jobs(jobs: &[JobInfo]) -> Vec<String> {
     ]);
     table.lines(jobs.iter().map(|job| {
         let progress = job.progress.clone().unwrap_or_default();
-        let done = progress.succeeded + progress.failed;
-        let more = if progress.input_complete { "" } else { "+" };
         [
             progress.job_id.clone(),
             or_dash(&job.name),
             job.handler.clone(),
-            format!("{done}/{}{more}", progress.received),
+            done_of_total(&progress),
             progress.failed.to_string(),
             progress.running.to_string(),
             progress.retries.to_string(),
@@ -207,18 +206,6 @@ fn workers(workers: &[WorkerInfo]) -> Vec<String> {
     }))
 }
 
-fn wait_reason(reason: WaitReason) -> &'static str {
-    match reason {
-        WaitReason::Unspecified => "-",
-        WaitReason::Worker => "a worker",
-        WaitReason::Slot => "a slot",
-        WaitReason::Tokens => "tokens",
-        WaitReason::Pause => "a pause to end",
-        WaitReason::Backoff => "a backoff to end",
-        WaitReason::Reader => "its results to be read",
-    }
-}
-
 fn rate(bucket: &BucketState) -> String {
     let of_part = |part: &BucketState| {
         if !part.limit_spec.is_empty() {
@@ -244,16 +231,4 @@ fn join_parts(
 ) -> Option<String> {
     let each: Option<Vec<_>> = parts(bucket).iter().map(describe).collect();
     Some(each?.join("; "))
-}
-
-/// Rounds a duration up to whole seconds, and formats its two largest units, as in `1h5m`.
-fn short_duration(encoded: Option<prost_types::Duration>) -> String {
-    let exact = encoded.and_then(duration::decode).unwrap_or_default();
-    let seconds = Duration::from_secs(exact.as_secs() + u64::from(exact.subsec_nanos() > 0));
-    let text = humantime::format_duration(seconds).to_string();
-    text.split(' ').take(2).collect()
-}
-
-fn or_dash(text: &str) -> String {
-    if text.is_empty() { "-" } else { text }.into()
 }

@@ -1,4 +1,4 @@
-//! Reads the input of `map` and `run` as records, lazily and in bounded memory.
+//! Reads the input of `map`, `run` and `submit` as records, lazily and in bounded memory.
 //!
 //! A record that cannot be read fails alone and keeps its position, so that correcting it moves no
 //! other. Only a fault that makes the rest of the input unsafe to interpret stops the reading.

@@ -7,32 +7,19 @@ use std::{
     time::Duration,
 };
 
-use parking_lot::Mutex;
-use tokio::sync::oneshot;
-
 use super::{
-    item_builder::ItemBuilder,
-    item_reader::{InputErrors, ItemReader},
-    job_flags::JobFlags,
-    keys::Keys,
-    notices::Notices,
-    output::OutputFlags,
-    progress::Bar,
-    row_writer::RowWriter,
-    terminal_line::TerminalLine,
+    item_reader::InputErrors, job_flags::JobFlags, job_input::JobInput, notices::Notices,
+    output::OutputFlags, progress::Bar, row_writer::RowWriter, terminal_line::TerminalLine,
 };
 use crate::{
     cli::{
         exit::{Failure, REFUSED},
-        input::{Input, InputFlags, OnNul},
+        input::{InputFlags, OnNul},
         stdio::eprint_line,
-        stop_signals::StopSignals,
+        stop_signals::stop_on_signal,
     },
-    client::{Job, LimitSpec, Payload},
+    client::{Job, Payload},
 };
-
-/// How long a blocked write to the output may delay the exit after a stop signal.
-const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub struct BatchFlags {
@@ -48,36 +35,30 @@ pub struct BatchFlags {
 
 /// A job whose flags are valid and whose input is open. Its output has not been touched.
 pub struct Batch {
-    flags: BatchFlags,
-    rate: Option<LimitSpec>,
-    keys: Keys,
-    input: Input,
+    source: JobInput,
+    output: OutputFlags,
     write_interval: Duration,
 }
 
 impl Batch {
     pub fn open(flags: BatchFlags, on_nul: OnNul) -> Result<Self, Failure> {
-        let (format, rate) = (flags.input.format(on_nul), flags.job.limit.limits()?);
-        let (keys, limits) = (&flags.job.keys, &flags.job.limits);
         Ok(Self {
-            keys: Keys::new(keys, limits, rate.clone(), format.has_fields())?,
-            input: Input::open(flags.file.as_deref(), format, flags.input.encoding())?,
+            source: JobInput::open(flags.file.as_deref(), flags.input, flags.job, on_nul)?,
+            output: flags.output,
             write_interval: Duration::ZERO,
-            rate,
-            flags,
         })
     }
 
     /// Writes to stdout at most this often. An output file gets each result at once, for `--resume`.
     pub fn write_stdout_every(mut self, interval: Duration) -> Self {
-        if self.flags.output.path().is_none() {
+        if self.output.path().is_none() {
             self.write_interval = interval;
         }
         self
     }
 
     pub fn has_fields(&self) -> bool {
-        self.input.format.has_fields()
+        self.source.input.format.has_fields()
     }
 
     /// If a signal forces the process to exit before this returns, `before_exit` is awaited first.
@@ -88,13 +69,13 @@ impl Batch {
         before_exit: impl Future<Output = ()> + Send + 'static,
     ) -> Result<(), Failure> {
         let Self {
-            flags,
-            rate,
-            keys,
-            mut input,
+            mut source,
+            output,
             write_interval,
         } = self;
-        let output = flags.output.open(&mut input)?;
+        let input = &mut source.input;
+        let writes_to_terminal = output.path().is_none() && io::stdout().is_terminal();
+        let output = output.open(input)?;
         let skipped = Arc::new(output.skipped);
         let terminal = TerminalLine::stderr().filter(|_| !input.is_terminal);
         let is_counted = terminal.is_some() && input.file().is_some();
@@ -105,23 +86,13 @@ impl Batch {
             total.map(|total| total.saturating_sub(skipped.count())),
         );
 
-        let job = keys
-            .job_claims()
-            .fold(flags.job.apply(job, rate), Job::claim);
-        let errors = Arc::<Mutex<InputErrors>>::default();
-        let reader = ItemReader {
-            builder: ItemBuilder::new(input.format, flags.input.id, keys),
-            skipped: skipped.clone(),
-            recorder: output.recorder,
-            errors: errors.clone(),
-        };
         let warnings = bar.clone();
-        let items = reader.start(input, Arc::new(move |warning| warnings.warn(warning)));
+        let warn = Arc::new(move |warning: &str| warnings.warn(warning));
+        let (job, items, errors) = source.start(job, skipped.clone(), output.recorder, warn);
         let results = job.map_stream(items).on_progress(|progress| {
             bar.show(progress);
             notices.update(progress, &bar);
         });
-        let writes_to_terminal = flags.output.path().is_none() && io::stdout().is_terminal();
         let mut writer = RowWriter::new(
             output.sink,
             writes_to_terminal.then(|| bar.clone()),
@@ -140,22 +111,4 @@ impl Batch {
             .or(failed);
         failure.map_or(Ok(()), Err)
     }
-}
-
-/// Returns a channel that receives the exit code after a stop signal. The main thread may be
-/// blocked on the output, so a task on another thread forces the exit after `STOP_TIMEOUT` or a
-/// second signal.
-fn stop_on_signal(
-    before_exit: impl Future<Output = ()> + Send + 'static,
-) -> io::Result<oneshot::Receiver<u8>> {
-    let mut signals = StopSignals::install()?.with_hangup()?;
-    let (stop, stopped) = oneshot::channel();
-    tokio::spawn(async move {
-        let code = signals.next().await;
-        _ = stop.send(code);
-        _ = tokio::time::timeout(STOP_TIMEOUT, signals.next()).await;
-        before_exit.await;
-        std::process::exit(code.into());
-    });
-    Ok(stopped)
 }

@@ -1,4 +1,4 @@
-//! The flags of `map` and `run` that configure the job.
+//! The flags of `map`, `run` and `submit` that configure the job.
 
 use std::{num::NonZeroU32, time::Duration};
 

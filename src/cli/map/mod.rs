@@ -1,4 +1,5 @@
-//! `paceline map`, which runs a job over its input on the workers that serve a handler.
+//! `paceline map`, which runs a job over its input on the workers that serve a handler. `run`,
+//! `submit` and `results` are built from its parts.
 
 mod batch;
 #[cfg(fuzzing)]
@@ -7,9 +8,11 @@ pub mod fuzzing;
 mod item_builder;
 mod item_reader;
 mod job_flags;
+mod job_input;
 mod keys;
 mod notices;
 mod output;
+mod output_file;
 mod progress;
 mod resume;
 mod row;
@@ -18,7 +21,14 @@ mod skipped;
 mod terminal_line;
 
 pub use batch::{Batch, BatchFlags};
+pub use job_flags::JobFlags;
+pub use job_input::JobInput;
 pub use notices::Notices;
+pub use output_file::OutputFile;
+pub use progress::Bar;
+pub use row_writer::RowWriter;
+pub use skipped::Skipped;
+pub use terminal_line::TerminalLine;
 
 use super::{connection_flags::ConnectionFlags, exit::Failure, input::OnNul};
 

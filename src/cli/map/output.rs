@@ -2,18 +2,18 @@
 //! resumed no matter when the process is killed.
 
 use std::{
-    fs::{File, TryLockError},
     io::{self, Write},
     path::{Path, PathBuf},
 };
 
 use super::{
+    output_file::OutputFile,
     resume::{CompactedOutput, NewFile, Recorder, Stored, compare, unwritable},
     skipped::Skipped,
 };
 use crate::cli::{
     exit::Failure,
-    files::{as_file, is_same_file, with_suffix},
+    files::{as_file, is_same_file},
     input::Input,
     stdio::eprint_line,
 };
@@ -78,33 +78,19 @@ impl OutputFlags {
         let Some(path) = self.path() else {
             return self.open_stdout(input);
         };
-        let write_error =
-            |error: io::Error| Failure::usage(format!("cannot write {path:?}: {error}"));
+        let write_error = |error| OutputFile::write_error(path, error);
         let refuse = |reason: &str| Err(Failure::usage(format!("{path:?} {reason}")));
-        let mut file = File::options()
-            .append(true)
-            .create(true)
-            .open(path)
-            .map_err(write_error)?;
-        if !file.metadata().map_err(write_error)?.is_file() {
+        let OutputFile {
+            mut file,
+            is_regular,
+            has_results,
+        } = OutputFile::open(path, input.file())?;
+        if !is_regular {
             return match self.resume {
                 true => refuse("cannot be read back: --resume needs a regular file as --output"),
                 false => Ok(Output::unresumable(file)),
             };
         }
-        if input
-            .file()
-            .is_some_and(|input_file| is_same_file(input_file, &file))
-        {
-            return refuse("is the input too: pass another file to --output");
-        }
-        // Other errors are ignored, because some file systems do not support locks.
-        if let Err(TryLockError::WouldBlock) = file.try_lock() {
-            return refuse(
-                "is being written by another process: wait for it, or pass another file to --output",
-            );
-        }
-        let has_results = file.metadata().map_err(write_error)?.len() > 0;
         if has_results && !self.resume && !self.overwrite {
             return refuse(
                 "is not empty: add --resume to continue it, or --overwrite to discard it",
@@ -112,7 +98,7 @@ impl OutputFlags {
         }
 
         let real_path = path.canonicalize().map_err(write_error)?;
-        let resume_path = with_suffix(&real_path, ".resume");
+        let resume_path = OutputFile::resume_path(&real_path);
         let unwritable = |error| unwritable(&resume_path, error);
         let mut resume_file = NewFile::create(&resume_path).map_err(unwritable)?;
         let mut skipped = Skipped::default();

@@ -23,6 +23,15 @@ pub struct Bar(ProgressBar);
 impl Bar {
     /// The bar is hidden if `terminal` is `None`.
     pub fn new(terminal: Option<TerminalLine>, total: Option<u64>) -> Self {
+        let progress = Progress {
+            total,
+            ..Progress::default()
+        };
+        Self::starting_from(terminal, &progress)
+    }
+
+    /// The items that have finished already are shown, but do not count towards the rate.
+    pub fn starting_from(terminal: Option<TerminalLine>, progress: &Progress) -> Self {
         let Some(terminal) = terminal else {
             return Self(ProgressBar::hidden());
         };
@@ -30,16 +39,30 @@ impl Bar {
         let bar = ProgressBar::with_draw_target(None, target)
             .with_style(style(WITHOUT_TOTAL))
             .with_finish(ProgressFinish::AndClear);
-        bar.enable_steady_tick(Duration::from_millis(200));
         let bar = Self(bar);
-        bar.show(&Progress {
-            total,
-            ..Progress::default()
-        });
+        bar.show(progress);
+        bar.0.tick();
+        bar.0.reset_eta();
+        bar.0.enable_steady_tick(Duration::from_millis(200));
         bar
     }
 
     pub fn show(&self, progress: &Progress) {
+        if !self.0.is_hidden() {
+            self.0.set_position(progress.succeeded + progress.failed);
+            self.describe(progress);
+        }
+    }
+
+    /// Moves the bar by one item.
+    pub fn advance(&self) {
+        if !self.0.is_hidden() {
+            self.0.inc(1);
+        }
+    }
+
+    /// Shows the total, the failures and what the job waits for, without moving the bar.
+    pub fn describe(&self, progress: &Progress) {
         if self.0.is_hidden() {
             return;
         }
@@ -47,7 +70,6 @@ impl Bar {
             self.0.set_length(total);
             self.0.set_style(style(WITH_TOTAL));
         }
-        self.0.set_position(progress.succeeded + progress.failed);
         let mut message = format!("{} failed", HumanCount(progress.failed));
         if let Some(wait) = progress.waiting_for {
             message += "  waiting for ";

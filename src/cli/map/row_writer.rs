@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use futures_util::FutureExt;
+use futures_util::{FutureExt, Stream, StreamExt};
 use tokio::sync::oneshot;
 
 use super::{
@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     cli::exit::{Failure, flag_hint},
-    client::{Map, Payload},
+    client::{Error, ItemResult, Payload},
 };
 
 /// Rows are flushed once this many bytes are buffered, or when no more results are ready.
@@ -51,7 +51,7 @@ impl RowWriter {
     /// Writes results until the job ends or `stop` fires. Returns why it ended early, if it did.
     pub async fn write_all(
         &mut self,
-        mut results: Map<'_, Payload>,
+        mut results: impl Stream<Item = Result<ItemResult<Payload>, Error>> + Unpin,
         skipped: &Skipped,
         mut stop: oneshot::Receiver<u8>,
     ) -> io::Result<Option<Failure>> {

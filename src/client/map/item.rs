@@ -60,6 +60,12 @@ impl Item {
         }
     }
 
+    /// Returns why the item will fail as invalid, if that is known already.
+    #[cfg(feature = "cli")]
+    pub(crate) fn invalid_cause(&self) -> Option<&str> {
+        self.invalid.as_deref()
+    }
+
     /// Creates an item that will fail as invalid, with this message.
     pub(crate) fn invalid(message: String) -> Self {
         Self {

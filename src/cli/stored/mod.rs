@@ -1,0 +1,7 @@
+//! The commands for stored jobs: `paceline submit`, `results` and `jobs`.
+
+mod advice;
+pub mod jobs;
+mod listing;
+pub mod results;
+pub mod submit;
