@@ -65,7 +65,8 @@ impl Jobs {
         let id = self.last_id;
         let job = Job::open(id, spec, self.rng.fork(), resources)?;
         self.listed.insert(id);
-        self.by_public_id.insert(job.spec().id.clone(), id);
+        // Callers name their stored jobs, and must not be able to hide another job that way.
+        _ = self.by_public_id.try_insert(job.spec().id.clone(), id);
         self.open.insert(
             id,
             OpenJob {
@@ -80,7 +81,10 @@ impl Jobs {
 
     pub fn close(&mut self, id: JobId, resources: &mut Resources) -> Option<Progress> {
         self.listed.remove(&id).then_some(())?;
-        self.by_public_id.remove(&self.open[&id].job.spec().id);
+        let public_id = &self.open[&id].job.spec().id;
+        if self.find(public_id) == Some(id) {
+            self.by_public_id.remove(public_id);
+        }
         self.update(id, resources, Job::close)
     }
 

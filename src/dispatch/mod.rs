@@ -33,7 +33,7 @@ mod worker_events;
 
 pub use answer::{Answer, Failure, Outcome};
 pub use ids::{JobId, WorkerId};
-pub use job::{ClaimsCheck, ResultBatch};
+pub use job::{Allowance, ClaimsCheck, Deadline, Interest, JobStatus, ResultBatch};
 pub use pairing::Pairing;
 pub use pool::{Assignment, WorkerCommands};
 pub use retry::Retry;

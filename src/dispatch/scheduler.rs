@@ -8,7 +8,7 @@ use std::{
 use super::{
     budget::Budget,
     ids::{JobId, WorkerId},
-    job::{ClaimsCheck, Job, ResultBatch},
+    job::{Allowance, ClaimsCheck, Interest, Job, JobStatus, ResultBatch},
     jobs::Jobs,
     lost_workers::LostWorkers,
     peers::Peers,
@@ -21,6 +21,7 @@ use super::{
 use crate::{
     bucket::Time,
     fault::{Fault, Quoted, Reason},
+    limit::KeyState,
     limiter::{
         Readings,
         waiting::{Event, QueueTable, StoreRequest, WaitQueues, WaiterId},
@@ -173,6 +174,27 @@ impl Scheduler {
 
     pub fn push_items(&mut self, id: JobId, items: Vec<ReceivedItem>) {
         self.update_job(id, |job, it| job.push_items(items, &mut it.budget));
+    }
+
+    pub fn push_indexed(&mut self, id: JobId, items: Vec<(u64, ReceivedItem)>) {
+        self.update_job(id, |job, it| job.push_indexed(items, &mut it.budget));
+    }
+
+    pub fn set_own_limit(&mut self, id: JobId, state: KeyState) {
+        self.update_job(id, |job, it| job.set_own_limit(state, it));
+    }
+
+    pub fn set_allowance(&mut self, id: JobId, allowance: Allowance) {
+        self.update_job(id, |job, _| job.set_allowance(allowance));
+    }
+
+    pub fn job_status(&mut self, id: JobId) -> Option<JobStatus> {
+        self.update_job(id, |job, it| job.status(it))
+    }
+
+    pub fn poll_change(&mut self, id: JobId, interest: Interest, waker: &Waker) -> Poll<()> {
+        self.update_job(id, |job, it| job.poll_change(interest, waker, &it.pool))
+            .unwrap_or(Poll::Pending)
     }
 
     pub fn end_input(&mut self, id: JobId) {

@@ -1,20 +1,25 @@
-//! The two ends of a running job, for its `MapJobs` stream.
+//! The two ends of a running job, for its `MapJobs` stream or its stored job.
 
-use std::{future::poll_fn, sync::Arc};
+use std::{borrow::Cow, future::poll_fn, sync::Arc};
 
 use tokio::sync::watch;
 
 use super::locked_scheduler::LockedScheduler;
 use crate::{
-    dispatch::{ClaimsCheck, JobId, JobSpec, ReceivedItem, ResultBatch, Scheduler},
-    fault::{Fault, Reason},
+    dispatch::{
+        Allowance, ClaimsCheck, Interest, JobId, JobSpec, JobStatus, ReceivedItem, ResultBatch,
+        Scheduler,
+    },
+    fault::Fault,
+    limit::KeyState,
 };
 
 /// The end from which results are read. Dropping it cancels the job.
 pub struct JobHandle {
     input: JobInput,
     spec: Arc<JobSpec>,
-    end_status: Option<Result<(), Reason>>,
+    /// How the job has ended, for the log.
+    outcome: Cow<'static, str>,
 }
 
 /// The end to which items are written. Its methods do nothing once the job has closed.
@@ -42,6 +47,32 @@ impl JobInput {
 
     pub fn push(&self, items: Vec<ReceivedItem>) {
         self.with(|scheduler, id| scheduler.push_items(id, items));
+    }
+
+    /// Adds items that have their indexes already. The job must not be ordered.
+    pub fn push_indexed(&self, items: Vec<(u64, ReceivedItem)>) {
+        self.with(|scheduler, id| scheduler.push_indexed(id, items));
+    }
+
+    /// Replaces the state of the job's own `rate_limit`. No attempt may have started.
+    pub fn set_own_limit(&self, state: KeyState) {
+        self.with(|scheduler, id| scheduler.set_own_limit(id, state));
+    }
+
+    /// Bounds the attempts that start from now on, and returns the status at that moment.
+    pub fn allow(&self, allowance: Allowance) -> Option<JobStatus> {
+        self.with(|scheduler, id| {
+            scheduler.set_allowance(id, allowance);
+            scheduler.job_status(id)
+        })
+    }
+
+    pub fn status(&self) -> Option<JobStatus> {
+        self.with(Scheduler::job_status)
+    }
+
+    pub async fn changed(&self, interest: Interest) {
+        poll_fn(|cx| self.with(|it, id| it.poll_change(id, interest, cx.waker()))).await;
     }
 
     /// Fails each unfinished item whose keys `check` rejects.
@@ -81,7 +112,7 @@ impl JobHandle {
         Ok(Self {
             input: JobInput { scheduler, id },
             spec,
-            end_status: None,
+            outcome: "CALLER_GONE".into(),
         })
     }
 
@@ -99,22 +130,26 @@ impl JobHandle {
         let input = &self.input;
         let batch =
             poll_fn(|cx| input.with(|it, id| it.poll_results(id, with_progress, cx.waker()))).await;
-        self.end_status = (batch.end_status.clone()).map(|it| it.map_err(|fault| fault.reason));
+        if let Some(status) = &batch.end_status {
+            self.outcome = (status.as_ref().err())
+                .map_or("OK", |it| it.reason.as_str())
+                .into();
+        }
         batch
+    }
+
+    /// Cancels the job, and logs `outcome` as the way in which it ended.
+    pub fn close(mut self, outcome: &str) {
+        self.outcome = outcome.to_owned().into();
     }
 }
 
 impl Drop for JobHandle {
     fn drop(&mut self) {
         let progress = self.input.with(Scheduler::close_job).unwrap_or_default();
-        let outcome = match self.end_status {
-            Some(Ok(())) => "OK",
-            Some(Err(reason)) => reason.as_str(),
-            None => "CALLER_GONE",
-        };
         tracing::info!(
             job = self.spec.id,
-            outcome,
+            outcome = &*self.outcome,
             received = progress.received,
             succeeded = progress.succeeded,
             failed = progress.failed,

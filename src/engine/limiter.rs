@@ -74,6 +74,15 @@ impl Limiter {
         }
     }
 
+    /// Fails if any of the claims could never be granted.
+    pub fn check_claims(&self, claims: &[Claim]) -> Result<(), Fault> {
+        let policy = self.policy();
+        claims.iter().try_for_each(|claim| {
+            let rule = policy.rule(&claim.key, claim.limit.as_ref())?;
+            rule.check_capacity(&claim.key, claim.tokens, claim.headroom)
+        })
+    }
+
     pub fn activity(&self) -> &Activity {
         &self.activity
     }

@@ -58,7 +58,7 @@ use crate::{
     bucket::{MAX_DURATION, Time},
     dispatch::{Bounds, JobSpec, Registration, Scheduler},
     fault::Fault,
-    limit::WallClock,
+    limit::{Moment, WallClock},
     limiter::{
         Activity, Policy, WatchedKeys,
         waiting::{QueueTable, WaitQueues},
@@ -156,6 +156,12 @@ impl Engine {
 
     pub fn uptime(&self) -> Duration {
         self.clock.now().since(Time::ZERO)
+    }
+
+    pub fn now(&self) -> Moment {
+        let time = self.clock.now();
+        let wall = self.wall_clock.read(time);
+        Moment { time, wall }
     }
 
     pub fn limiter(&self) -> &Limiter {

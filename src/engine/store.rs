@@ -80,6 +80,10 @@ impl Store {
         Self { backend, clock }
     }
 
+    pub fn redis(&self) -> Option<&RedisStore> {
+        self.remote().map(RemoteStore::redis)
+    }
+
     /// Returns `None` for the memory store, which is always up.
     pub fn health(&self) -> Option<watch::Receiver<Health>> {
         Some(self.remote()?.redis().health())

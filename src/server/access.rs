@@ -3,14 +3,14 @@
 //! With no clients configured, authenticating a call costs one atomic load.
 
 use std::sync::{
-    Arc,
+    Arc, LazyLock,
     atomic::{AtomicBool, Ordering},
 };
 
 use arc_swap::ArcSwap;
 use hashbrown::HashMap;
 use http::{HeaderMap, header::AUTHORIZATION};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, futures::Notified};
 
 use super::client_usage::{ClientUsage, Resource, UsagePermit};
 use crate::{
@@ -64,6 +64,30 @@ impl Access {
         })
     }
 
+    /// Returns the permissions of each client with this name, for work that has no caller. A server
+    /// with no clients permits everything to any name.
+    pub fn clients_named(&self, name: &str) -> Vec<Permissions<'_>> {
+        static NO_HEADERS: LazyLock<HeaderMap> = LazyLock::new(HeaderMap::new);
+        let permissions = |client| Permissions {
+            access: self,
+            headers: &NO_HEADERS,
+            client,
+        };
+        if !self.needs_tokens() {
+            return vec![permissions(None)];
+        }
+        let clients = self.clients.load();
+        let named = clients.values().filter(|client| client.name == name);
+        named
+            .map(|client| permissions(Some(client.clone())))
+            .collect()
+    }
+
+    /// Returns a future that completes at the next change to the clients, even if it is polled later.
+    pub fn changed(&self) -> Notified<'_> {
+        self.changed.notified()
+    }
+
     /// Authenticates the caller and runs `check`, now and after each change to the clients.
     /// Returns the fault as soon as either fails.
     pub async fn wait_for_denial(
@@ -72,7 +96,7 @@ impl Access {
         check: impl Fn(&Permissions<'_>) -> Result<(), Fault>,
     ) -> Fault {
         loop {
-            let changed = self.changed.notified();
+            let changed = self.changed();
             if let Err(fault) = self
                 .authenticate(headers)
                 .and_then(|permissions| check(&permissions))
@@ -135,6 +159,15 @@ impl Permissions<'_> {
             self.require("be a worker for", handler, "work", |client| &client.work)
         };
         handlers.iter().try_for_each(require)
+    }
+
+    pub fn is_admin(&self) -> bool {
+        self.client.as_ref().is_none_or(|client| client.admin)
+    }
+
+    /// The name is empty on a server with no clients.
+    pub fn client_name(&self) -> &str {
+        self.client.as_ref().map_or("", |client| &client.name)
     }
 
     pub fn require_admin(&self) -> Result<(), Fault> {

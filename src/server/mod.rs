@@ -16,23 +16,27 @@ mod client_usage;
 mod crypto;
 mod demo;
 mod endpoints;
+mod job_store;
 mod options;
 mod persistence;
 mod redis_options;
 mod reload;
+mod stored_jobs;
 #[cfg(test)]
 mod tests;
 mod transport;
+mod validate;
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use access::Access;
 use endpoints::{Endpoints, Health};
 use futures_util::FutureExt;
-pub use options::{Config, Options};
+pub use options::{Config, JobStore, Options};
 use persistence::Persistence;
 pub use redis_options::{OnStoreError, RedisOptions};
 use reload::ConfigLoader;
+use stored_jobs::StoredJobs;
 use tokio::{net::TcpListener, task::JoinSet, time::timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tonic::transport::Channel;
@@ -49,6 +53,8 @@ use crate::{
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long the connections that remain get to send a last GOAWAY. They wait for nothing but a CPU.
 const ABORT_TIMEOUT: Duration = Duration::from_millis(250);
+/// How long the job store gets to close. Nothing is lost if it does not.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A running server. Dropping it stops it at once; [`Server::run_until`] stops it gracefully.
 pub struct Server {
@@ -62,6 +68,7 @@ pub struct Server {
     background: JoinSet<()>,
     drain_timeout: Duration,
     persistence: Option<Persistence>,
+    stored_jobs: Option<Arc<StoredJobs>>,
     allow_anonymous: bool,
     controls: Controls,
 }
@@ -117,6 +124,7 @@ impl Server {
             Some(path) => Some(Persistence::start(path, engine.clone()).await?),
             None => None,
         };
+        let stored_jobs = job_store::open(&options, &engine, &access).await?;
         let running = engine.clone();
         background.spawn(async move { match running.run().await {} });
         engine.store().wait_for_first_connect().await;
@@ -125,7 +133,17 @@ impl Server {
             let worker = demo::register(&engine).map_err(io::Error::other)?;
             background.spawn(streams.track_future(demo::work(worker)));
         }
-        let endpoints = Endpoints::new(&engine, &access, streams.clone(), &options).await;
+        if let Some(jobs) = stored_jobs.clone() {
+            background.spawn(async move { match jobs.run().await {} });
+        }
+        let endpoints = Endpoints::new(
+            &engine,
+            &access,
+            stored_jobs.clone(),
+            streams.clone(),
+            &options,
+        )
+        .await;
         let health = endpoints.health().clone();
         background.spawn(health.clone().track_store());
         let connections = Arc::new(Connections::new(endpoints, tls, &options));
@@ -142,6 +160,7 @@ impl Server {
             streams,
             background,
             persistence,
+            stored_jobs,
         })
     }
 
@@ -183,7 +202,13 @@ impl Server {
         self.engine.begin_shutdown();
         self.health.update().await;
         self.streams.close();
-        let drained = timeout(self.drain_timeout, self.streams.wait());
+        self.stored_jobs
+            .iter()
+            .for_each(|jobs| jobs.begin_shutdown());
+        let drained = timeout(self.drain_timeout, async {
+            self.streams.wait().await;
+            self.stored_jobs_drained().await;
+        });
         if self.controls.skip_drain.run_until_cancelled(drained).await != Some(Ok(())) {
             tracing::warn!(
                 streams = self.streams.len(),
@@ -191,10 +216,14 @@ impl Server {
             );
         }
         self.engine.finish_shutdown();
-        _ = timeout(FLUSH_TIMEOUT, self.connections.close()).await;
+        let flushed = async { tokio::join!(self.connections.close(), self.stored_jobs_drained()) };
+        _ = timeout(FLUSH_TIMEOUT, flushed).await;
         // A call that was decided after this would be missing from the state file.
         self.connections.abort();
         _ = timeout(ABORT_TIMEOUT, self.connections.close()).await;
+        if let Some(jobs) = &self.stored_jobs {
+            _ = timeout(CLOSE_TIMEOUT, jobs.close()).await;
+        }
         self.engine.leave_peers().await;
         if let Some(persistence) = self.persistence.take() {
             persistence.finish().await?;
@@ -205,6 +234,12 @@ impl Server {
 
     pub(crate) fn controls(&self) -> Controls {
         self.controls.clone()
+    }
+
+    async fn stored_jobs_drained(&self) {
+        if let Some(jobs) = &self.stored_jobs {
+            jobs.drained().await;
+        }
     }
 
     fn accept(&mut self, socket: TcpListener, protocol: Protocol) -> io::Result<SocketAddr> {

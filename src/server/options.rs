@@ -14,6 +14,16 @@ pub enum Config {
     Text(String),
 }
 
+/// Where stored jobs are kept.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum JobStore {
+    /// A SQLite file, which is created if need be. Only one server may have it open.
+    File(PathBuf),
+    /// The Redis of [`Options::redis`], where the whole group shares them.
+    Redis,
+}
+
 /// A server's options. Start from [`Options::default`], and set the fields that you need.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -42,6 +52,14 @@ pub struct Options {
     pub redis: Option<RedisOptions>,
     /// The file that keeps the memory store's balances and pauses across restarts.
     pub state_file: Option<PathBuf>,
+    /// Where stored jobs are kept. Without it, the calls on them fail.
+    pub job_store: Option<JobStore>,
+    /// How long a stored job is kept once it is done, stopped or waiting for input. The default is
+    /// 7 days.
+    pub job_retention: Duration,
+    /// Submits are refused once stored jobs take this many bytes. The default is 10 GiB in a file,
+    /// and 1 GiB in Redis.
+    pub max_job_store_bytes: Option<u64>,
     /// The maximum number of buckets. Full buckets do not count.
     pub max_buckets: usize,
     /// The maximum number of `Acquire` calls waiting at once.
@@ -49,7 +67,7 @@ pub struct Options {
     /// The maximum number of leases that callers hold at once, each counted once for each of its keys.
     /// With Redis, it is the maximum on one key, and counts as 10,000 if it is higher.
     pub max_leases: usize,
-    /// The maximum number of jobs at once.
+    /// The maximum number of jobs at once. Stored jobs use at most half of it, and further ones wait.
     pub max_jobs: usize,
     /// The maximum number of workers at once.
     pub max_workers: usize,
@@ -90,6 +108,9 @@ impl Default for Options {
             max_pause: Duration::from_secs(24 * 3600),
             redis: None,
             state_file: None,
+            job_store: None,
+            job_retention: Duration::from_secs(7 * 24 * 3600),
+            max_job_store_bytes: None,
             max_buckets: 10_000_000,
             max_waiters: 100_000,
             max_leases: 1_000_000,

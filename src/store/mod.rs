@@ -1,4 +1,5 @@
-//! Storage for bucket balances: in memory, optionally saved to a state file, or in Redis.
+//! Storage for bucket balances: in memory, optionally saved to a state file, or in Redis. `jobs/`
+//! has the storage for stored jobs.
 //!
 //! A store's main job is to apply a transaction, which is a few operations on different buckets
 //! that succeed or are refused together. Operations and outcomes are plain values, and the
@@ -6,6 +7,8 @@
 //! able to fail.
 
 mod assignment;
+mod file_lock;
+pub mod jobs;
 mod key;
 mod lease;
 mod memory;

@@ -1,11 +1,13 @@
 //! `paceline serve`.
 
+mod job_store_flags;
 mod resource_flags;
 mod signal_handler;
 mod store_flags;
 
 use std::{io, num::NonZeroUsize, path::PathBuf, process::ExitCode, time::Duration};
 
+use job_store_flags::JobStoreFlags;
 use resource_flags::ResourceFlags;
 use signal_handler::SignalHandler;
 use store_flags::StoreFlags;
@@ -27,6 +29,7 @@ const BACKLOG: u32 = 4096;
 #[command(after_help = "\
 Examples:
   paceline serve --demo
+  paceline serve --job-store jobs.db
   paceline serve --config paceline.toml --http-listen 127.0.0.1:8080
   paceline serve --config paceline.toml --listen 0.0.0.0:50051 --tls-cert cert.pem --tls-key key.pem
 
@@ -71,6 +74,8 @@ pub struct Args {
     access: AccessFlags,
     #[command(flatten, next_help_heading = "Store")]
     store: StoreFlags,
+    #[command(flatten, next_help_heading = "Stored jobs")]
+    job_store: Box<JobStoreFlags>,
     #[command(flatten, next_help_heading = "Bounds")]
     resources: Box<ResourceFlags>,
 }
@@ -147,6 +152,7 @@ async fn serve(args: Args) -> io::Result<()> {
         ..Options::default()
     };
     args.resources.apply(&mut options);
+    let mut demo_folder = args.job_store.apply(&mut options)?;
     tracing::info!(
         version = env!("CARGO_PKG_VERSION"),
         threads = options.threads,
@@ -154,6 +160,8 @@ async fn serve(args: Args) -> io::Result<()> {
         "starting"
     );
     let mut server = Server::start(options).await?;
+    // Open files stay usable once they are removed, and then even a kill leaves nothing behind.
+    demo_folder.take_if(|_| cfg!(unix));
     if let Some(listener) = http_listener {
         server.listen_http(listener)?;
     }

@@ -19,6 +19,12 @@ pub struct SignalHandler {
 
 impl SignalHandler {
     pub fn install() -> io::Result<Self> {
+        // At a bound on the size of files, a write must fail as on a full disk, and not kill the
+        // server. The signal stays caught once its listener is dropped.
+        #[cfg(unix)]
+        drop(tokio::signal::unix::signal(
+            signal_hook::consts::SIGXFSZ.into(),
+        )?);
         Ok(Self {
             stop: StopSignals::install()?,
             #[cfg(unix)]

@@ -8,12 +8,14 @@ use std::{
 
 use super::{
     abort_reasons,
+    allowance::{Allowance, Gate, Interest, JobStatus},
     backoff::BackoffItems,
     item::{self, Next, PendingItem},
     lanes::LaneId,
     progress::{JobState, with_other_handlers},
     running::RunningItems,
     sweep::{ClaimsCheck, Sweep, rejection},
+    timers::{JobTimer, JobTimers},
     waiting::{Transition, WaitingItems},
     window::{ResultBatch, Window},
 };
@@ -30,11 +32,12 @@ use crate::{
         stats::AttemptOutcome,
     },
     fault::Fault,
+    limit::KeyState,
     limiter::{
         Claim,
         waiting::{MemberEvent, QueueTable, WaiterId},
     },
-    proto::{ErrorKind, JobInfo, Progress, item_result},
+    proto::{ErrorKind, JobInfo, Progress, WaitReason, item_result},
     wire::duration,
 };
 
@@ -55,11 +58,10 @@ pub struct Job {
     position: Position,
     /// The position at which the pool has the job listed as wanting a slot.
     listed_position: Option<Position>,
-    timeout_at: Option<Time>,
-    worker_wait_ends: Option<Time>,
-    paused_until: Option<Time>,
+    timers: JobTimers,
+    gate: Gate,
     sweep: Sweep,
-    /// The latest check of the caller's permissions, and the number of items that it applies to.
+    /// The latest check of the caller's permissions, and the index below which it applies.
     revocation: Option<(ClaimsCheck, u64)>,
     is_closed: bool,
     /// The source of the jitter in retry delays.
@@ -87,9 +89,8 @@ impl Job {
             backoff: BackoffItems::default(),
             position: handlers.last_position(spec.priority),
             listed_position: None,
-            timeout_at: spec.timeout.map(|timeout| now + timeout),
-            worker_wait_ends: None,
-            paused_until: None,
+            timers: JobTimers::new(&spec, now),
+            gate: Gate::default(),
             sweep: Sweep::Done,
             revocation: None,
             is_closed: false,
@@ -130,7 +131,39 @@ impl Job {
     }
 
     pub fn push_items(&mut self, items: Vec<ReceivedItem>, budget: &mut Budget) {
-        self.window.push(items, budget);
+        self.window
+            .push((self.window.end_index()..).zip(items), budget);
+    }
+
+    /// Like [`Self::push_items`], for a caller that numbers its items itself.
+    pub fn push_indexed(&mut self, items: Vec<(u64, ReceivedItem)>, budget: &mut Budget) {
+        self.window.push(items.into_iter(), budget);
+    }
+
+    pub fn set_allowance(&mut self, allowance: Allowance) {
+        self.gate.set_allowance(allowance);
+    }
+
+    pub fn set_own_limit(&mut self, state: KeyState, resources: &mut Resources) {
+        (self.waiting).set_private_state(state, resources.queues.table(), resources.now);
+    }
+
+    /// Returns `Ready` once the job has changed as `interest` describes.
+    pub fn poll_change(&mut self, interest: Interest, waker: &Waker, pool: &Pool) -> Poll<()> {
+        self.gate.watch(interest, waker);
+        self.take_watcher(pool)
+            .map_or(Poll::Pending, |_| Poll::Ready(()))
+    }
+
+    pub fn status(&self, resources: &mut Resources) -> JobStatus {
+        JobStatus {
+            progress: with_other_handlers(self.progress(resources), &self.spec, &resources.pool),
+            attempts: self.running.attempts(),
+            starting: self.waiting.reserved_slots() as u64,
+            lacks_workers: self.lacks_workers(&resources.pool),
+            is_paused: self.timers.is_paused(),
+            own_limit: (self.waiting).private_state(resources.queues.table(), resources.now),
+        }
     }
 
     pub fn end_input(&mut self) {
@@ -166,38 +199,42 @@ impl Job {
             (resources.pool.handlers_mut()).set_runnable(self.handler, self.id, old, position);
         }
         let has_waiting_items = !self.waiting.lanes().is_empty() || !self.backoff.is_empty();
-        self.worker_wait_ends = (has_waiting_items && resources.pool.lacks_workers(self.handler))
-            .then(|| (self.worker_wait_ends).unwrap_or(resources.now + self.spec.worker_wait));
+        let needs_worker = has_waiting_items && self.lacks_workers(&resources.pool);
+        (self.timers).set_waiting_for_worker(needs_worker, &self.spec, resources.now);
+        if self.gate.is_watched() {
+            wakers.extend(self.take_watcher(&resources.pool));
+        }
         self.window.collect_wakers(wakers, &mut resources.budget);
         self.sweep != Sweep::Done || self.window.can_admit() || self.is_closed
     }
 
     pub fn next_timer(&self) -> Time {
-        let own = [self.timeout_at, self.worker_wait_ends, self.paused_until];
         let items = self.backoff.next_due().min(self.waiting.next_slot_expiry());
-        own.into_iter().flatten().fold(items, Time::min)
+        items.min(self.timers.next_due())
     }
 
     /// Handles the job's earliest timer, which must be due.
     pub fn fire_timer(&mut self, resources: &mut Resources) {
         let due = self.next_timer();
-        let take_if_due = |timer: &mut Option<Time>| timer.take_if(|at| *at == due).is_some();
-        if take_if_due(&mut self.timeout_at) {
-            self.abort(abort_reasons::timed_out(&self.spec));
-        } else if take_if_due(&mut self.worker_wait_ends) {
-            let others = resources
-                .pool
-                .handlers()
-                .names_with_workers(self.spec.pairing);
-            self.abort(abort_reasons::no_worker(&self.spec, others));
-        } else if take_if_due(&mut self.paused_until) {
-            // The review that follows lets the job compete for slots again.
-        } else if let Some(item) = self.backoff.pop_due(due) {
-            if let Some(item) = self.keep_if_allowed(item, resources) {
-                self.enqueue(item, resources);
+        match self.timers.pop_at(due) {
+            Some(JobTimer::Timeout) => self.abort(abort_reasons::timed_out(&self.spec)),
+            Some(JobTimer::WorkerWait) => {
+                let others = resources
+                    .pool
+                    .handlers()
+                    .names_with_workers(self.spec.pairing);
+                self.abort(abort_reasons::no_worker(&self.spec, others));
             }
-        } else {
-            self.waiting.release_expired_slot(&mut resources.pool, due);
+            // The review that follows lets the job compete for slots again.
+            Some(JobTimer::Pause) => {}
+            None => match self.backoff.pop_due(due) {
+                Some(item) => {
+                    if let Some(item) = self.keep_if_allowed(item, resources) {
+                        self.enqueue(item, resources);
+                    }
+                }
+                None => self.waiting.release_expired_slot(&mut resources.pool, due),
+            },
         }
     }
 
@@ -280,7 +317,7 @@ impl Job {
 
     /// Starts no attempt for `span`.
     pub fn pause(&mut self, span: Duration, table: &mut QueueTable, now: Time) {
-        self.paused_until = self.paused_until.max(Some(now + span));
+        self.timers.pause(span, now);
         self.waiting.pause_private_bucket(span, table, now);
     }
 
@@ -294,7 +331,7 @@ impl Job {
     /// Fails each unfinished item whose claims `check` rejects. It must depend on the keys alone.
     /// Items that arrive later are not checked.
     pub fn revoke_items(&mut self, check: ClaimsCheck) {
-        self.revocation = Some((check, self.window.received()));
+        self.revocation = Some((check, self.window.end_index()));
         self.sweep = Sweep::START;
     }
 
@@ -314,7 +351,8 @@ impl Job {
             lanes: self.waiting.lanes(),
             backoff: &self.backoff,
             has_workers: resources.pool.handlers().has_workers(self.handler),
-            is_paused: self.paused_until.is_some(),
+            is_paused: self.timers.is_paused(),
+            gate_closed_for: self.gate_closed_for(resources.now),
         };
         let reason = state.wait_reason(&resources.queues, &mut resources.budget, resources.now);
         Progress {
@@ -367,9 +405,20 @@ impl Job {
     fn is_suspended(&self, resources: &mut Resources) -> bool {
         resources.pool.is_closing()
             || self.window.abort_reason().is_some()
-            || self.paused_until.is_some()
+            || self.timers.is_paused()
+            || self.gate_closed_for(resources.now).is_some()
             || (self.window.has_unread_results()
                 && self.window.is_over_budget(&mut resources.budget))
+    }
+
+    fn gate_closed_for(&self, now: Time) -> Option<WaitReason> {
+        let attempts = self.running.attempts() + self.waiting.reserved_slots() as u64;
+        self.gate.closed_for(attempts, self.window.failed(), now)
+    }
+
+    fn take_watcher(&mut self, pool: &Pool) -> Option<Waker> {
+        let flags = (self.lacks_workers(pool), self.timers.is_paused());
+        self.gate.take_watcher(self.running.attempts(), flags)
     }
 
     fn apply(&mut self, transition: Option<Transition>, resources: &mut Resources) {

@@ -14,6 +14,7 @@
 //! `lifecycle.rs` moves items between those places.
 
 mod abort_reasons;
+mod allowance;
 mod backoff;
 mod item;
 mod lane_items;
@@ -23,9 +24,11 @@ mod outbox;
 mod progress;
 mod running;
 mod sweep;
+mod timers;
 mod waiting;
 mod window;
 
+pub use allowance::{Allowance, Deadline, Interest, JobStatus};
 pub use lifecycle::Job;
 pub use sweep::ClaimsCheck;
 pub use window::ResultBatch;

@@ -20,6 +20,8 @@ pub struct JobState<'a> {
     pub backoff: &'a BackoffItems,
     pub has_workers: bool,
     pub is_paused: bool,
+    /// What the job waits for, if its allowance is used up.
+    pub gate_closed_for: Option<WaitReason>,
 }
 
 impl JobState<'_> {
@@ -38,7 +40,7 @@ impl JobState<'_> {
         } else if self.is_paused {
             WaitReason::Pause
         } else if lanes.need_slots() {
-            WaitReason::Slot
+            self.gate_closed_for.unwrap_or(WaitReason::Slot)
         } else if !lanes.is_empty() {
             let mut waiters = lanes.waiters().take(SAMPLE_SIZE).flatten();
             match waiters.all(|id| queues.is_paused(id, now)) {

@@ -20,6 +20,7 @@ pub struct RunningItems {
     items: BTreeMap<TaskId, PendingItem>,
     /// The number of cancelled tasks that still occupy a slot.
     cancelled: usize,
+    attempts: u64,
     retries: u64,
 }
 
@@ -31,6 +32,11 @@ impl RunningItems {
     /// Returns the number of slots that count against the job's `concurrency`.
     pub fn occupied_slots(&self) -> usize {
         self.items.len() + self.cancelled
+    }
+
+    /// Returns the number of attempts that have started.
+    pub fn attempts(&self) -> u64 {
+        self.attempts
     }
 
     pub fn retries(&self) -> u64 {
@@ -46,6 +52,7 @@ impl RunningItems {
         pool: &mut Pool,
         now: Time,
     ) {
+        self.attempts += 1;
         self.retries += u64::from(item.attempts() > 0);
         item.start_attempt(worker, now);
         // A remote worker's own server times the task, so that an outage between the two servers

@@ -18,6 +18,7 @@ use crate::{
         spec::JobSpec,
     },
     fault::Fault,
+    limit::KeyState,
     limiter::waiting::{
         GroupMember, HeldSlots, MemberEvent, QueueId, QueueTable, WaitQueues, WaiterId,
     },
@@ -199,6 +200,17 @@ impl WaitingItems {
     pub fn pause_private_bucket(&self, span: Duration, table: &mut QueueTable, now: Time) {
         if let Some(queue) = self.private_queue {
             table.change(queue, Change::Pause(span), now);
+        }
+    }
+
+    /// Returns the state of the job's own `rate_limit`, if it has one.
+    pub fn private_state(&self, table: &QueueTable, now: Time) -> Option<KeyState> {
+        table.private_state(self.private_queue?, now)
+    }
+
+    pub fn set_private_state(&self, state: KeyState, table: &mut QueueTable, now: Time) {
+        if let Some(queue) = self.private_queue {
+            table.update_private(queue, Duration::ZERO, now, |it| *it = state);
         }
     }
 

@@ -44,7 +44,9 @@ pub struct Window {
     job: JobId,
     size: u64,
     /// The items that arrived in a message, but do not fit in the window yet.
-    inbox: VecDeque<ReceivedItem>,
+    inbox: VecDeque<(u64, ReceivedItem)>,
+    /// Every item that the job has received has an index below this.
+    end_index: u64,
     outbox: Outbox,
     /// The size of all items that have no result yet, including those in the inbox.
     item_bytes: usize,
@@ -64,6 +66,7 @@ impl Window {
             job,
             size: spec.window as u64,
             inbox: VecDeque::new(),
+            end_index: 0,
             outbox: Outbox::new(spec.ordered),
             item_bytes: 0,
             admitted: 0,
@@ -76,20 +79,23 @@ impl Window {
         }
     }
 
-    pub fn push(&mut self, items: Vec<ReceivedItem>, budget: &mut Budget) {
-        let bytes = items.iter().map(|received| received.item.bytes()).sum();
+    /// The items of an ordered job must have consecutive indexes from zero.
+    pub fn push(&mut self, items: impl Iterator<Item = (u64, ReceivedItem)>, budget: &mut Budget) {
+        let mut bytes = 0;
+        self.inbox.extend(items.inspect(|(index, received)| {
+            bytes += received.item.bytes();
+            self.end_index = self.end_index.max(index + 1);
+        }));
         self.item_bytes += bytes;
         budget.charge(bytes);
-        self.inbox.extend(items);
     }
 
     pub fn end_input(&mut self) {
         self.is_input_complete = true;
     }
 
-    /// Returns the number of items that the job has received, which is also the next one's index.
-    pub fn received(&self) -> u64 {
-        self.admitted + self.inbox.len() as u64
+    pub fn end_index(&self) -> u64 {
+        self.end_index
     }
 
     pub fn can_admit(&self) -> bool {
@@ -101,9 +107,9 @@ impl Window {
         if self.is_full() {
             return None;
         }
-        let ReceivedItem { item, fault } = self.inbox.pop_front()?;
+        let (index, ReceivedItem { item, fault }) = self.inbox.pop_front()?;
         self.admitted += 1;
-        Some((PendingItem::new(self.admitted - 1, item), fault))
+        Some((PendingItem::new(index, item), fault))
     }
 
     /// Replaces an item with its result.
@@ -201,7 +207,7 @@ impl Window {
     /// Returns the job's progress with only the counts of items filled in.
     pub fn counts(&self) -> Progress {
         Progress {
-            received: self.received(),
+            received: self.admitted + self.inbox.len() as u64,
             input_complete: self.is_input_complete,
             succeeded: self.succeeded,
             failed: self.failed,

@@ -401,8 +401,14 @@ impl QueueTable {
         }
     }
 
+    pub fn private_state(&self, id: QueueId, now: Time) -> Option<KeyState> {
+        let mut state = self[id].bucket().state_for(1)?.clone();
+        state.advance(now, Some(&self.wall_clock), Duration::ZERO);
+        Some(state)
+    }
+
     /// Changes a private bucket, of which the cache is the only copy. It does nothing to any other.
-    pub(super) fn update_private(
+    pub fn update_private(
         &mut self,
         id: QueueId,
         lateness: Duration,

@@ -9,7 +9,7 @@ use tonic::{Request, Response};
 use super::{
     bucket_state::bucket_state,
     grpc::{Reply, generated::admin_server},
-    validate,
+    paging::{DEFAULT_PAGE_SIZE, page_size},
 };
 use crate::{
     dispatch::WorkerLoad,
@@ -18,22 +18,32 @@ use crate::{
     limit::KeyState,
     limiter::{Counts, Rule},
     proto::{self, LimitKind},
+    server::{access::Access, stored_jobs::StoredJobs, validate},
     store::{Key, Reading},
     wire::duration,
 };
 
 /// The status lists up to this many keys in each group: most refused, most waiters, most granted.
 const BUSIEST_KEYS: usize = 15;
-const DEFAULT_PAGE_SIZE: usize = 100;
-/// A page of this many buckets, with the longest keys and the most limits, takes under 4 MiB.
-const MAX_PAGE_SIZE: usize = 1000;
 /// A page of jobs or workers ends once it is this large, as one worker can have 1 MiB of handlers.
 const PAGE_BYTES: usize = 512 * 1024;
 
-pub struct AdminService(Arc<Engine>);
+pub struct AdminService {
+    engine: Arc<Engine>,
+    access: Arc<Access>,
+    stored_jobs: Option<Arc<StoredJobs>>,
+}
 
-pub fn service(engine: Arc<Engine>) -> admin_server::AdminServer<AdminService> {
-    admin_server::AdminServer::new(AdminService(engine))
+pub fn service(
+    engine: Arc<Engine>,
+    access: Arc<Access>,
+    stored_jobs: Option<Arc<StoredJobs>>,
+) -> admin_server::AdminServer<AdminService> {
+    admin_server::AdminServer::new(AdminService {
+        engine,
+        access,
+        stored_jobs,
+    })
 }
 
 pub async fn status(engine: &Engine) -> proto::GetStatusResponse {
@@ -93,7 +103,7 @@ impl admin_server::Admin for AdminService {
         &self,
         _: Request<proto::GetStatusRequest>,
     ) -> Reply<proto::GetStatusResponse> {
-        Ok(Response::new(status(&self.0).await))
+        Ok(Response::new(status(&self.engine).await))
     }
 
     async fn list_buckets(
@@ -103,7 +113,7 @@ impl admin_server::Admin for AdminService {
         let request = request.into_inner();
         let size = page_size(request.page_size);
         let page = self
-            .0
+            .engine
             .store()
             .list_buckets(request.prefix, request.page_token, size)
             .await?;
@@ -121,7 +131,7 @@ impl admin_server::Admin for AdminService {
     ) -> Reply<proto::ListJobsResponse> {
         let request = request.into_inner();
         let after = parse_page_token(&request.page_token)?;
-        let (jobs, next_page_token) = jobs(&self.0, after, page_size(request.page_size));
+        let (jobs, next_page_token) = jobs(&self.engine, after, page_size(request.page_size));
         Ok(Response::new(proto::ListJobsResponse {
             jobs,
             next_page_token,
@@ -134,7 +144,7 @@ impl admin_server::Admin for AdminService {
     ) -> Reply<proto::ListWorkersResponse> {
         let request = request.into_inner();
         let after = parse_page_token(&request.page_token)?;
-        let (workers, next_page_token) = workers(&self.0, after, page_size(request.page_size));
+        let (workers, next_page_token) = workers(&self.engine, after, page_size(request.page_size));
         Ok(Response::new(proto::ListWorkersResponse {
             workers,
             next_page_token,
@@ -146,9 +156,9 @@ impl admin_server::Admin for AdminService {
         request: Request<proto::ResetBucketRequest>,
     ) -> Reply<proto::ResetBucketResponse> {
         let key = validate::key(request.into_inner().key)?;
-        let before = (self.0.limiter().peek(&key).await?).filter(|bucket| !bucket.is_unused());
+        let before = (self.engine.limiter().peek(&key).await?).filter(|bucket| !bucket.is_unused());
         if before.is_some() {
-            self.0.limiter().reset(&key).await?;
+            self.engine.limiter().reset(&key).await?;
             tracing::info!(?key, "an operator reset a bucket");
         }
         Ok(Response::new(proto::ResetBucketResponse {
@@ -162,8 +172,18 @@ impl admin_server::Admin for AdminService {
         &self,
         request: Request<proto::CancelJobRequest>,
     ) -> Reply<proto::CancelJobResponse> {
-        let job = request.into_inner().job_id;
-        self.0.cancel_job(&job)?;
+        let (metadata, _, proto::CancelJobRequest { job_id: job }) = request.into_parts();
+        let caller = self.access.authenticate(metadata.as_ref())?;
+        let stopped = match &self.stored_jobs {
+            Some(jobs) if validate::job_id(&job).is_ok() => Some(jobs.stop(&caller, &job).await),
+            _ => None,
+        };
+        // A MapJobs call can be cancelled while the job store is down, or a stored job has its id.
+        if let Err(not_running) = self.engine.cancel_job(&job) {
+            let stopped =
+                stopped.filter(|it| !matches!(it, Err(fault) if fault.reason == Reason::NoSuchJob));
+            stopped.ok_or(not_running)??;
+        }
         tracing::info!(job, "an operator cancelled a job");
         Ok(Response::new(proto::CancelJobResponse {}))
     }
@@ -202,13 +222,6 @@ fn page<T: Message>(entries: impl Iterator<Item = (u64, T)>, size: usize) -> (Ve
         page.push(entry);
     }
     (page, String::new())
-}
-
-fn page_size(requested: u32) -> usize {
-    match requested {
-        0 => DEFAULT_PAGE_SIZE,
-        size => MAX_PAGE_SIZE.min(size as usize),
-    }
 }
 
 fn parse_page_token(token: &str) -> Result<u64, Fault> {

@@ -9,11 +9,12 @@ use tonic::{Status, body::Body, service::Routes};
 use tower::Service;
 
 use super::{
-    admin,
+    admin::AdminService,
     envoy::{EnvoyService, RateLimitServiceServer},
     grpc::{
-        JobStream, PacelineServer, PacelineService, ResponseFuture, StreamServer,
-        TryConsumeService, WorkerStream, finish,
+        JobStream, PacelineServer, PacelineService, ResponseFuture, StoredJobsServer,
+        StoredJobsService, StreamServer, TryConsumeService, WorkerStream, finish,
+        generated::admin_server::AdminServer,
     },
     grpc_status,
     health::{self, Health},
@@ -42,9 +43,18 @@ pub struct GrpcRouter {
     unary: PacelineServer<PacelineService>,
     streams: StreamServer,
     envoy: RateLimitServiceServer<EnvoyService>,
+    stored_jobs: StoredJobsService,
     admin: Routes,
     health: Health,
     reflection: Reflection,
+}
+
+/// The services that need more than the engine.
+pub struct Services {
+    pub stored_jobs: StoredJobsService,
+    pub admin: AdminServer<AdminService>,
+    pub health: Health,
+    pub reflection: Reflection,
 }
 
 impl GrpcRouter {
@@ -53,8 +63,7 @@ impl GrpcRouter {
         access: &Arc<Access>,
         intake: Arc<Intake>,
         streams: TaskTracker,
-        health: Health,
-        reflection: Reflection,
+        services: Services,
     ) -> Self {
         Self {
             access: access.clone(),
@@ -67,9 +76,10 @@ impl GrpcRouter {
             streams: StreamServer::new(engine.clone(), access.clone(), intake.clone(), streams),
             intake,
             envoy: RateLimitServiceServer::new(EnvoyService::new(engine.clone(), access.clone())),
-            admin: Routes::new(admin::service(engine.clone())).prepare(),
-            health,
-            reflection,
+            stored_jobs: services.stored_jobs,
+            admin: Routes::new(services.admin).prepare(),
+            health: services.health,
+            reflection: services.reflection,
         }
     }
 
@@ -130,6 +140,15 @@ impl GrpcRouter {
             Some(_) => self.unary.clone().call(self.unary_request(head, body)?),
             None if path.starts_with("/envoy.") => {
                 self.envoy.clone().call(self.unary_request(head, body)?)
+            }
+            None if path == "/paceline.v1.StoredJobs/SubmitJob" => {
+                let (service, mut headers) = (self.stored_jobs.clone(), head.headers);
+                let messages = Messages::new(&mut headers, body, MAX_STREAM_MESSAGE_BYTES)?;
+                Box::pin(async move { Ok(finish(service.submit_job(headers, messages).await)) })
+            }
+            None if path.starts_with("/paceline.v1.StoredJobs/") => {
+                StoredJobsServer::new(self.stored_jobs.clone())
+                    .call(self.unary_request(head, body)?)
             }
             None if path.starts_with("/paceline.v1.Admin/") => {
                 permissions.require_admin()?;

@@ -23,17 +23,21 @@ use tower::Service;
 
 use super::{
     envoy::{EnvoyService, RateLimitServiceServer},
-    grpc::{PacelineServer, PacelineService, ResponseFuture, generated::admin_server},
+    grpc::{
+        PacelineServer, PacelineService, ResponseFuture,
+        generated::{admin_server, stored_jobs_server},
+    },
     stream_limit::StreamLimit,
 };
 use crate::{engine::Engine, fault::Fault};
 
 pub const PATH_PREFIX: &str = "/grpc.health.v1.Health/";
 /// The services whose health is reported. The empty name means the server as a whole.
-const SERVICE_NAMES: [&str; 4] = [
+const SERVICE_NAMES: [&str; 5] = [
     "",
     PacelineServer::<PacelineService>::NAME,
     admin_server::SERVICE_NAME,
+    stored_jobs_server::SERVICE_NAME,
     RateLimitServiceServer::<EnvoyService>::NAME,
 ];
 /// This name reports whether the store is up, even on a server that fails open without it.

@@ -1,7 +1,7 @@
 //! Everything that a client can call.
 //!
 //! `grpc_router.rs` sends each gRPC request to its service, and `http/` serves the HTTP listener.
-//! The endpoints check their messages in `validate/`, and then call the engine.
+//! The endpoints check their messages in `server/validate/`, and then call the engine.
 
 mod admin;
 pub mod bucket_state;
@@ -12,10 +12,10 @@ mod grpc_status;
 mod health;
 mod http;
 mod intake;
+mod paging;
 mod reflection;
 mod stream_limit;
 mod unary;
-mod validate;
 
 use std::{convert::Infallible, sync::Arc};
 
@@ -24,12 +24,17 @@ use tokio_util::task::TaskTracker;
 
 pub use self::health::Health;
 use self::{
-    grpc_router::GrpcRouter, http::HttpRouter, intake::Intake, reflection::Reflection,
+    grpc::StoredJobsService,
+    grpc_router::{GrpcRouter, Services},
+    http::HttpRouter,
+    intake::Intake,
+    reflection::Reflection,
     stream_limit::StreamLimit,
 };
 use super::{
     Options,
     access::Access,
+    stored_jobs::StoredJobs,
     transport::{ConnectionSlot, RequestBody, RequestHandler},
 };
 use crate::engine::Engine;
@@ -45,6 +50,7 @@ impl Endpoints {
     pub async fn new(
         engine: &Arc<Engine>,
         access: &Arc<Access>,
+        stored_jobs: Option<Arc<StoredJobs>>,
         streams: TaskTracker,
         options: &Options,
     ) -> Self {
@@ -52,8 +58,19 @@ impl Endpoints {
         let intake = Intake::new(options.max_total_bytes, options.max_jobs);
         let health = Health::new(engine.clone(), limit.clone()).await;
         let reflection = Reflection::new(access.clone(), limit);
+        let services = Services {
+            admin: admin::service(engine.clone(), access.clone(), stored_jobs.clone()),
+            stored_jobs: StoredJobsService::new(
+                stored_jobs,
+                access.clone(),
+                intake.clone(),
+                options,
+            ),
+            health,
+            reflection,
+        };
         Self {
-            grpc: GrpcRouter::new(engine, access, intake.clone(), streams, health, reflection),
+            grpc: GrpcRouter::new(engine, access, intake.clone(), streams, services),
             http: HttpRouter::new(engine.clone(), access.clone(), intake),
         }
     }

@@ -3,12 +3,13 @@
 
 use std::time::Duration;
 
-use super::{bucket_state::bucket_state, validate};
+use super::bucket_state::bucket_state;
 use crate::{
     engine::Engine,
     fault::Fault,
     limiter::Claim,
     proto,
+    server::validate,
     server::{access::Permissions, client_usage::Resource},
     store::{Holder, LeaseOnKeys, Reading},
     wire::duration,

@@ -64,8 +64,8 @@ impl Connector {
         })
     }
 
-    /// Opens a connection for publishing, which closes once all of its clones are dropped.
-    pub async fn publisher(&self, reply_timeout: Duration) -> RedisResult<MultiplexedConnection> {
+    /// Opens a connection for publishing or for stored jobs, which closes once all of its clones are dropped.
+    pub async fn unmonitored(&self, reply_timeout: Duration) -> RedisResult<MultiplexedConnection> {
         let (connection, driver) = self.multiplexed(reply_timeout).await?;
         tokio::spawn(driver);
         Ok(connection)

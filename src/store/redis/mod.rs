@@ -16,6 +16,7 @@ mod batcher;
 mod connection;
 mod faults;
 mod hash_slot;
+mod jobs;
 mod key_scan;
 mod names;
 mod node;
@@ -42,6 +43,7 @@ mod topology_source;
 
 pub use address::Address;
 pub use faults::is_store_failure;
+pub use jobs::RedisJobs;
 pub use node::Health;
 pub use pubsub::{PubSub, Received};
 pub use redis_store::RedisStore;

@@ -39,6 +39,7 @@ impl Deref for RedisKey {
 
 pub struct Names {
     bucket_prefix: String,
+    jobs_prefix: String,
     /// This is random, so that no caller's bucket has the key of a probe.
     probe_suffix: u64,
     changes_channel: String,
@@ -49,6 +50,7 @@ impl Names {
     pub fn new(prefix: &str, database: i64) -> Self {
         Self {
             bucket_prefix: format!("{prefix}{FORMAT}:bucket:"),
+            jobs_prefix: format!("{prefix}{FORMAT}:{{jobs}}:"),
             probe_suffix: fastrand::u64(..),
             // All databases of a Redis share its channels, so a channel's name includes the database.
             changes_channel: format!("{prefix}{FORMAT}:news:{database}"),
@@ -66,6 +68,11 @@ impl Names {
         let redis_key = str::from_utf8(redis_key).ok()?;
         let key = redis_key.strip_prefix(&self.bucket_prefix)?;
         Some(Key::new(key.into()))
+    }
+
+    /// Returns the name of one of the stored jobs' keys, which all have the same hash tag.
+    pub fn jobs_key(&self, name: &str) -> String {
+        [&self.jobs_prefix, name].concat()
     }
 
     /// Returns a key with this hash tag for health checks, which set it and delete it in one step.

@@ -165,7 +165,7 @@ impl Connections {
             Ok(subscriber.into_on_message())
         };
         let (publisher, subscriber) =
-            try_join(connector.publisher(PUBLISH_TIMEOUT), subscribe).await?;
+            try_join(connector.unmonitored(PUBLISH_TIMEOUT), subscribe).await?;
         Ok(Self {
             publisher,
             batches: FuturesOrdered::new(),

@@ -160,7 +160,7 @@ impl RedisStore {
         self.topology.names()
     }
 
-    pub(super) fn topology(&self) -> &Topology {
+    pub(super) fn topology(&self) -> &Arc<Topology> {
         &self.topology
     }
 

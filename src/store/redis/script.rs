@@ -54,7 +54,7 @@ async fn send(connection: &Connection, command: Cmd, is_asking: bool) -> RedisRe
     reply.or_else(|error| asked.and(Err(error)))
 }
 
-fn classify(error: RedisError) -> ScriptError {
+pub fn classify(error: RedisError) -> ScriptError {
     let Some(code) = error.code() else {
         return match error.is_timeout() {
             true => ScriptError::TimedOut,

@@ -24,6 +24,7 @@ pub use downtime::{Downtime, Timestamp};
 pub use error::ReadError;
 use frames::FrameReader;
 pub use locked_file::StateFile;
+pub use stored_key::StoredUsage;
 use writer::Writer;
 
 use super::{Assignment, MemoryStore};

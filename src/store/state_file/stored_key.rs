@@ -1,6 +1,7 @@
 //! The protobuf messages that version 2 adds: a key with anything but one token bucket, and a lease.
 //!
-//! The field numbers are part of the file format, and must not change.
+//! The field numbers are part of the file format, and must not change. The job store also uses
+//! [`StoredUsage`], for a job's own limit.
 
 use std::time::Duration;
 
@@ -35,7 +36,7 @@ pub struct StoredKey {
     pub leases: u64,
 }
 
-#[derive(Message)]
+#[derive(Clone, Message)]
 pub struct StoredUsage {
     /// For a remembered limit, its index in the block's `specs`.
     #[prost(uint32, tag = "1")]
@@ -45,7 +46,7 @@ pub struct StoredUsage {
 }
 
 /// The fields mean what they do in [`SavedUsage`].
-#[derive(Oneof)]
+#[derive(Clone, Oneof)]
 pub enum Kind {
     #[prost(message, tag = "2")]
     Bucket(BucketUsage),
@@ -60,7 +61,7 @@ pub enum Kind {
     Slots(()),
 }
 
-#[derive(Message)]
+#[derive(Clone, Message)]
 pub struct BucketUsage {
     #[prost(sint64, tag = "1")]
     pub whole: i64,
@@ -73,7 +74,7 @@ pub struct BucketUsage {
 }
 
 /// The two lists have one element for each entry of the window's log.
-#[derive(Message)]
+#[derive(Clone, Message)]
 pub struct SlidingUsage {
     #[prost(uint64, repeated, tag = "1")]
     pub expires_in_nanos: Vec<u64>,
@@ -83,7 +84,7 @@ pub struct SlidingUsage {
     pub open_for_nanos: u64,
 }
 
-#[derive(Message)]
+#[derive(Clone, Message)]
 pub struct FixedUsage {
     #[prost(uint64, tag = "1")]
     pub used: u64,
@@ -91,7 +92,7 @@ pub struct FixedUsage {
     pub ends_in_nanos: u64,
 }
 
-#[derive(Message)]
+#[derive(Clone, Message)]
 pub struct CalendarUsage {
     #[prost(uint64, tag = "1")]
     pub used: u64,
@@ -163,7 +164,8 @@ impl StoredUsage {
         Self { spec, kind }
     }
 
-    fn usage(&self, slots_in_use: u64) -> Option<SavedUsage> {
+    /// Returns `None` if the stored values are invalid.
+    pub fn usage(&self, slots_in_use: u64) -> Option<SavedUsage> {
         Some(match self.kind.as_ref()? {
             Kind::Bucket(bucket) => SavedUsage::Bucket(Saved {
                 whole: bucket.whole,

@@ -17,7 +17,7 @@ use crate::{
     engine::Engine,
     fault::{Fault, Reason},
     limiter::{Decision, Policy, Rule, Verdict},
-    server::endpoints::validate,
+    server::validate,
     wire::sizes::MAX_CLAIMS,
 };
 

@@ -10,7 +10,7 @@ use crate::{
     bucket::{Limit, MAX_TOKENS, Rate},
     fault::Fault,
     limiter::{Claim, shorten},
-    server::endpoints::validate,
+    server::validate,
     store::Key,
     wire::sizes::{MAX_BATCH_CLAIMS, MAX_BATCH_REQUESTS},
 };

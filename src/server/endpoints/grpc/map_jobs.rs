@@ -16,10 +16,8 @@ use crate::{
     server::{
         access::Permissions,
         client_usage::Resource,
-        endpoints::{
-            intake::{Kind, WorkerCheck},
-            validate,
-        },
+        endpoints::intake::{Kind, WorkerCheck},
+        validate,
     },
 };
 
@@ -153,12 +151,6 @@ async fn read_items(
 }
 
 fn validate_items(items: Vec<proto::Item>, permissions: &Permissions<'_>) -> Vec<ReceivedItem> {
-    let validate_one = |item| {
-        let mut input = validate::item(item);
-        if let Err(fault) = permissions.require_claims(input.item.claims()) {
-            input.fault = Some(Box::new(fault));
-        }
-        input
-    };
+    let validate_one = |item| validate::permitted_item(item, |it| permissions.require_claims(it));
     items.into_iter().map(validate_one).collect()
 }

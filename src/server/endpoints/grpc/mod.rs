@@ -1,4 +1,4 @@
-//! The `paceline.v1.Paceline` service.
+//! The `paceline.v1.Paceline` and `paceline.v1.StoredJobs` services.
 
 mod batch_room;
 mod deadline;
@@ -8,6 +8,7 @@ mod map_jobs;
 mod requests;
 mod service;
 mod state_encoding;
+mod stored_jobs;
 mod stream;
 mod try_consume;
 mod unsent_leases;
@@ -15,8 +16,10 @@ mod work;
 
 pub use framing::finish;
 pub use generated::paceline_server::PacelineServer;
+pub use generated::stored_jobs_server::StoredJobsServer;
 pub use map_jobs::JobStream;
 pub use service::{PacelineService, Reply, ResponseFuture};
+pub use stored_jobs::StoredJobsService;
 pub use stream::StreamServer;
 pub use try_consume::TryConsumeService;
 pub use work::WorkerStream;

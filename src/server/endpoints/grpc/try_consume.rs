@@ -26,8 +26,9 @@ use crate::{
         endpoints::{
             bucket_state::bucket_state,
             intake::{Intake, Messages},
-            unary, validate,
+            unary,
         },
+        validate,
     },
     store::Holder,
     wire::{

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::{engine::Engine, proto, server::endpoints::validate, store::LeaseOwner};
+use crate::{engine::Engine, proto, server::validate, store::LeaseOwner};
 
 /// Dropping it releases the leases, unless they have been sent.
 pub struct UnsentLeases {

@@ -13,11 +13,7 @@ use crate::{
     engine::{Engine, WorkerHandle, WorkerInput},
     fault::{Fault, Reason},
     proto::{WorkRequest, WorkResponse},
-    server::{
-        access::Permissions,
-        client_usage::Resource,
-        endpoints::{intake::Kind, validate},
-    },
+    server::{access::Permissions, client_usage::Resource, endpoints::intake::Kind, validate},
 };
 
 pub struct WorkerStream {

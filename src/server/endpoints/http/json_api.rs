@@ -20,7 +20,10 @@ use crate::{
     engine::Engine,
     fault::{Fault, Reason},
     proto::{AcquireRequest, BucketState, Claim},
-    server::endpoints::{bucket_state::bucket_state, intake::Intake, unary, validate},
+    server::{
+        endpoints::{bucket_state::bucket_state, intake::Intake, unary},
+        validate,
+    },
     store::Holder,
     text,
     wire::{headers, json},

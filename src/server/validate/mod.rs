@@ -11,6 +11,6 @@ mod workers;
 
 pub use buckets::{adjustments, call_claims, claim, key, limit};
 pub use fields::{at_most, duration, name, truncate};
-pub use jobs::{item, job_spec};
+pub use jobs::{item, job_id, job_spec, permitted_item, stored_job_spec};
 pub use leases::{held_leases, holder};
 pub use workers::{answer, registration};

@@ -10,8 +10,9 @@ use crate::{
     dispatch::{Item, JobSpec, ReceivedItem, Retry},
     engine::new_id,
     fault::Fault,
+    limiter::Claim,
     proto,
-    wire::sizes::{DEFAULT_WINDOW, MAX_NAME_BYTES, MAX_WINDOW},
+    wire::sizes::{DEFAULT_WINDOW, MAX_JOB_ID_BYTES, MAX_NAME_BYTES, MAX_WINDOW},
 };
 
 const DEFAULT_WORKER_WAIT: Duration = Duration::from_secs(30);
@@ -50,6 +51,36 @@ pub fn job_spec(job: proto::JobSpec) -> Result<JobSpec, Fault> {
         max_worker_losses: job.max_worker_losses.unwrap_or(DEFAULT_MAX_WORKER_LOSSES),
         max_throttles: job.max_throttles.unwrap_or(DEFAULT_MAX_THROTTLES),
     })
+}
+
+/// The server that runs a stored job applies its `timeout` and `max_errors`, which span restarts.
+pub fn stored_job_spec(id: &str, job: proto::JobSpec) -> Result<JobSpec, Fault> {
+    if !job.pairing_token.is_empty() {
+        return Err(Fault::invalid(
+            "job.pairing_token is set, but a stored job cannot be private: leave it out, or use MapJobs",
+        ));
+    }
+    let waits_for_ever = job.worker_wait.is_none();
+    let spec = job_spec(job).map_err(|fault| fault.within("job"))?;
+    Ok(JobSpec {
+        id: id.into(),
+        timeout: None,
+        max_errors: None,
+        ordered: false,
+        worker_wait: if waits_for_ever {
+            Duration::MAX
+        } else {
+            spec.worker_wait
+        },
+        ..spec
+    })
+}
+
+pub fn job_id(id: &str) -> Result<(), Fault> {
+    match id {
+        "" => Err(Fault::invalid("id is empty: send the stored job's id")),
+        id => at_most("id", id.len(), MAX_JOB_ID_BYTES, "bytes"),
+    }
 }
 
 fn retry(policy: proto::RetryPolicy) -> Result<Retry, Fault> {
@@ -97,6 +128,18 @@ pub fn item(item: proto::Item) -> ReceivedItem {
             }
         }
     }
+}
+
+/// Like [`item`], and also fails an item whose claims `check` rejects.
+pub fn permitted_item(
+    raw: proto::Item,
+    check: impl Fn(&[Claim]) -> Result<(), Fault>,
+) -> ReceivedItem {
+    let mut received = item(raw);
+    if let Err(fault) = check(received.item.claims()) {
+        received.fault = Some(Box::new(fault));
+    }
+    received
 }
 
 fn nonzero(number: u32) -> Option<u32> {

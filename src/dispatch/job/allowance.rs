@@ -1,0 +1,111 @@
+//! Lets a job's caller bound the attempts that start, and watch them. A stored job needs that, since
+//! it may start only what its store has recorded.
+
+use std::{sync::Arc, task::Waker};
+
+use parking_lot::Mutex;
+
+use crate::{
+    bucket::Time,
+    limit::KeyState,
+    proto::{Progress, WaitReason},
+};
+
+/// No attempt starts once any of these is reached. The counts are since the job was opened.
+#[derive(Clone)]
+pub struct Allowance {
+    pub attempts: u64,
+    pub failures: u64,
+    pub deadline: Option<Arc<Deadline>>,
+}
+
+/// A time that can be moved for many jobs at once. A job that has reached it needs a new allowance.
+#[derive(Default)]
+pub struct Deadline(Mutex<Time>);
+
+#[derive(Default)]
+pub struct JobStatus {
+    pub progress: Progress,
+    /// The number of attempts that have started.
+    pub attempts: u64,
+    /// The number that are taking their tokens, and may still start whatever the allowance.
+    pub starting: u64,
+    pub lacks_workers: bool,
+    pub is_paused: bool,
+    /// The state of the job's own `rate_limit`.
+    pub own_limit: Option<KeyState>,
+}
+
+/// The changes that a caller waits for: this many attempts, or another value of either flag.
+#[derive(Clone, Copy)]
+pub struct Interest {
+    attempts: Option<u64>,
+    flags: (bool, bool),
+}
+
+/// A job's allowance, and the caller that watches it.
+#[derive(Default)]
+pub struct Gate {
+    /// A job that has none may start any number of attempts.
+    allowance: Option<Allowance>,
+    watcher: Option<(Interest, Waker)>,
+}
+
+impl Allowance {
+    pub const NONE: Self = Self {
+        attempts: 0,
+        failures: 0,
+        deadline: None,
+    };
+}
+
+impl Deadline {
+    pub fn set(&self, time: Time) {
+        *self.0.lock() = time;
+    }
+
+    pub fn has_passed(&self, now: Time) -> bool {
+        now >= *self.0.lock()
+    }
+}
+
+impl Interest {
+    pub fn new(seen: &JobStatus, attempts: Option<u64>) -> Self {
+        let flags = (seen.lacks_workers, seen.is_paused);
+        Self { attempts, flags }
+    }
+}
+
+impl Gate {
+    pub fn set_allowance(&mut self, allowance: Allowance) {
+        self.allowance = Some(allowance);
+    }
+
+    /// Returns what the job waits for, if its allowance keeps it from starting another attempt.
+    pub fn closed_for(&self, attempts: u64, failures: u64, now: Time) -> Option<WaitReason> {
+        let allowed = self.allowance.as_ref()?;
+        let has_expired = (allowed.deadline.as_ref()).is_some_and(|it| it.has_passed(now));
+        if has_expired || failures >= allowed.failures {
+            Some(WaitReason::Reader)
+        } else {
+            (attempts >= allowed.attempts).then_some(WaitReason::Tokens)
+        }
+    }
+
+    pub fn watch(&mut self, interest: Interest, waker: &Waker) {
+        self.watcher = Some((interest, waker.clone()));
+    }
+
+    pub fn is_watched(&self) -> bool {
+        self.watcher.is_some()
+    }
+
+    /// Returns the watcher if what it waits for has happened. The flags are whether the job lacks
+    /// workers, and whether it is paused.
+    pub fn take_watcher(&mut self, attempts: u64, flags: (bool, bool)) -> Option<Waker> {
+        let is_met = |(interest, _): &mut (Interest, Waker)| {
+            interest.flags != flags || interest.attempts.is_some_and(|wanted| attempts >= wanted)
+        };
+        self.watcher.take_if(is_met).map(|(_, waker)| waker)
+    }
+}

@@ -1,0 +1,274 @@
+//! The `paceline.v1.StoredJobs` service. This authenticates its calls, and bounds their memory.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::{
+    StreamExt,
+    stream::{self, BoxStream},
+};
+use http::HeaderMap;
+use prost::Message;
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    task::spawn_blocking,
+};
+use tonic::{Request, Response, Status};
+
+use super::{
+    framing::{self, EncodedResponse},
+    generated::stored_jobs_server,
+    requests::Credentials,
+    service::Reply,
+};
+use crate::{
+    fault::{Fault, Reason},
+    proto::{self, ItemResult, ReadResultsResponse},
+    server::{
+        Options,
+        access::Access,
+        endpoints::{
+            grpc_status::malformed,
+            intake::{Intake, Messages},
+            paging::page_size,
+        },
+        stored_jobs::{Reader, StoredJobs, Submission, require_access},
+    },
+};
+
+/// A call can hold a few megabytes while it waits for the store, and further calls wait for it.
+const MAX_CALLS_ON_STORE: usize = 256;
+/// Each of those that wait holds at most a small message, or has its room in the intake.
+const MAX_WAITING_CALLS: usize = 4096;
+/// A call that has waited this long for the others fails, since the store is too slow for them all.
+const MAX_WAIT: Duration = Duration::from_secs(30);
+/// Decoding a large submit takes a thread and tens of megabytes, so few are decoded at once.
+const MAX_DECODERS: usize = 2;
+/// A submit up to this size takes less time to decode than to pass to another thread.
+const MAX_INLINE_DECODE_BYTES: usize = 4096;
+/// However low `--max-jobs` is, this many readers are allowed.
+const MIN_READERS: usize = 1024;
+/// Messages to readers count in units of this size, so a small one never waits for memory.
+const READ_UNIT_BYTES: usize = 32 * 1024;
+/// The readers may always hold this many units, which is twice the largest message.
+const MIN_READ_UNITS: usize = 256;
+
+#[derive(Clone)]
+pub struct StoredJobsService(Arc<State>);
+
+struct State {
+    jobs: Option<Arc<StoredJobs>>,
+    access: Arc<Access>,
+    intake: Arc<Intake>,
+    calls_on_store: Semaphore,
+    waiting_calls: Semaphore,
+    decoders: Semaphore,
+    readers: Arc<Semaphore>,
+    /// This bounds the results that have been read from the store, and that clients have not taken.
+    read_units: Arc<Semaphore>,
+}
+
+struct ReadCall {
+    reader: Reader,
+    id: String,
+    credentials: Credentials,
+    read_units: Arc<Semaphore>,
+    /// The units of the last message, which has been sent by the time that the next is asked for.
+    held_units: Option<OwnedSemaphorePermit>,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl StoredJobsService {
+    pub fn new(
+        jobs: Option<Arc<StoredJobs>>,
+        access: Arc<Access>,
+        intake: Arc<Intake>,
+        options: &Options,
+    ) -> Self {
+        let semaphore = |permits: usize| Semaphore::new(permits.min(Semaphore::MAX_PERMITS));
+        let read_units = options.max_total_bytes / 4 / READ_UNIT_BYTES;
+        Self(Arc::new(State {
+            jobs,
+            access,
+            intake,
+            calls_on_store: semaphore(MAX_CALLS_ON_STORE),
+            waiting_calls: semaphore(MAX_WAITING_CALLS),
+            decoders: semaphore(MAX_DECODERS),
+            readers: semaphore(options.max_jobs.max(MIN_READERS)).into(),
+            read_units: semaphore(read_units.max(MIN_READ_UNITS)).into(),
+        }))
+    }
+
+    /// This has no generated stub, which would decode the message on the connection's thread.
+    pub async fn submit_job(&self, headers: HeaderMap, mut messages: Messages) -> EncodedResponse {
+        let (message, state) = (messages.only(&self.0.intake).await?, self.0.clone());
+        let job = self.call(headers, async move |jobs, credentials| {
+            let (bytes, _room) = (message.bytes, message.room);
+            let submission = if bytes.len() <= MAX_INLINE_DECODE_BYTES {
+                Submission::decode(bytes)
+            } else {
+                let _decoder = state.decoders.acquire().await;
+                let decoded = spawn_blocking(|| Submission::decode(bytes)).await;
+                decoded.map_err(|_| Fault::shutting_down())?
+            };
+            let submission = submission.map_err(malformed)?;
+            jobs.submit(&credentials.authenticate()?, &submission).await
+        });
+        let job = Some(job.await?);
+        let response = proto::SubmitJobResponse { job };
+        let mut encoded = framing::start(response.encoded_len());
+        response.encode_raw(&mut encoded);
+        Ok(encoded)
+    }
+
+    /// Runs a call in a task of its own, so that a change is completed even if the caller leaves.
+    async fn call<T: Send + 'static, F: Future<Output = Result<T, Fault>> + Send>(
+        &self,
+        headers: HeaderMap,
+        call: impl FnOnce(Arc<StoredJobs>, Credentials) -> F + Send + 'static,
+    ) -> Result<T, Fault> {
+        let state = self.0.clone();
+        let jobs = state.jobs.clone().ok_or_else(|| {
+            let message = "this server keeps no stored jobs: \
+                           start it with --job-store FILE, or with --job-store redis";
+            Fault::new(Reason::NoJobStore, message)
+        })?;
+        let task = tokio::spawn(async move {
+            let too_many = || {
+                let message = "too many calls are waiting for the job store: try again later";
+                Fault::new(Reason::ServerFull, message)
+            };
+            let waiting = state.waiting_calls.try_acquire().map_err(|_| too_many())?;
+            let permit = tokio::time::timeout(MAX_WAIT, state.calls_on_store.acquire()).await;
+            let _permit = permit.map_err(|_| too_many())?;
+            drop(waiting);
+            call(jobs, Credentials::new(state.access.clone(), headers)).await
+        });
+        task.await.map_err(|_| Fault::shutting_down())?
+    }
+
+    async fn unary<M: Send + 'static, T: Send + 'static, F>(
+        &self,
+        request: Request<M>,
+        call: impl FnOnce(Arc<StoredJobs>, Credentials, M) -> F + Send + 'static,
+    ) -> Reply<T>
+    where
+        F: Future<Output = Result<T, Fault>> + Send,
+    {
+        let (metadata, _, request) = request.into_parts();
+        let call = |jobs, credentials| call(jobs, credentials, request);
+        Ok(Response::new(
+            self.call(metadata.into_headers(), call).await?,
+        ))
+    }
+}
+
+#[tonic::async_trait]
+impl stored_jobs_server::StoredJobs for StoredJobsService {
+    type ReadResultsStream = BoxStream<'static, Result<ReadResultsResponse, Status>>;
+
+    async fn get_job(
+        &self,
+        request: Request<proto::GetJobRequest>,
+    ) -> Reply<proto::GetJobResponse> {
+        self.unary(request, |jobs, caller, request| async move {
+            let job = Some(jobs.get(&caller.authenticate()?, &request.id).await?);
+            Ok(proto::GetJobResponse { job })
+        })
+        .await
+    }
+
+    async fn list_stored_jobs(
+        &self,
+        request: Request<proto::ListStoredJobsRequest>,
+    ) -> Reply<proto::ListStoredJobsResponse> {
+        self.unary(request, |jobs, caller, request| async move {
+            let (caller, size) = (caller.authenticate()?, page_size(request.page_size));
+            let (jobs, next_page_token) = jobs.list(&caller, &request.page_token, size).await?;
+            Ok(proto::ListStoredJobsResponse {
+                jobs,
+                next_page_token,
+            })
+        })
+        .await
+    }
+
+    async fn read_results(
+        &self,
+        request: Request<proto::ReadResultsRequest>,
+    ) -> Reply<Self::ReadResultsStream> {
+        let state = self.0.clone();
+        self.unary(request, |jobs, credentials, request| async move {
+            let permit = state.readers.clone().try_acquire_owned().map_err(|_| {
+                let message =
+                    "too many calls are reading results: try again later, or raise --max-jobs";
+                Fault::new(Reason::ServerFull, message)
+            })?;
+            let call = ReadCall {
+                id: request.id.clone(),
+                reader: jobs.read(&credentials.authenticate()?, request).await?,
+                credentials,
+                read_units: state.read_units.clone(),
+                held_units: None,
+                _permit: permit,
+            };
+            Ok(stream::try_unfold(call, ReadCall::advance).boxed())
+        })
+        .await
+    }
+
+    async fn stop_job(
+        &self,
+        request: Request<proto::StopJobRequest>,
+    ) -> Reply<proto::StopJobResponse> {
+        self.unary(request, |jobs, caller, request| async move {
+            let job = Some(jobs.stop(&caller.authenticate()?, &request.id).await?);
+            Ok(proto::StopJobResponse { job })
+        })
+        .await
+    }
+
+    async fn resume_job(
+        &self,
+        request: Request<proto::ResumeJobRequest>,
+    ) -> Reply<proto::ResumeJobResponse> {
+        self.unary(request, |jobs, caller, request| async move {
+            let caller = caller.authenticate()?;
+            let job = Some(
+                jobs.resume(&caller, &request.id, request.retry_failed)
+                    .await?,
+            );
+            Ok(proto::ResumeJobResponse { job })
+        })
+        .await
+    }
+
+    async fn delete_job(
+        &self,
+        request: Request<proto::DeleteJobRequest>,
+    ) -> Reply<proto::DeleteJobResponse> {
+        self.unary(request, |jobs, caller, request| async move {
+            jobs.delete(&caller.authenticate()?, &request.id).await?;
+            Ok(proto::DeleteJobResponse {})
+        })
+        .await
+    }
+}
+
+impl ReadCall {
+    /// The caller is authenticated again for each message, since the configuration may have changed.
+    async fn advance(mut self) -> Result<Option<(ReadResultsResponse, Self)>, Status> {
+        self.held_units = None;
+        let has_room = |results: &[ItemResult]| {
+            let units = results.iter().map(Message::encoded_len).sum::<usize>() / READ_UNIT_BYTES;
+            self.held_units = (self.read_units.clone().try_acquire_many_owned(units as u32)).ok();
+            self.held_units.is_some()
+        };
+        let message = self.reader.next(has_room).await?;
+        require_access(
+            &self.credentials.authenticate()?,
+            &self.id,
+            self.reader.owner(),
+        )?;
+        Ok(message.map(|message| (message, self)))
+    }
+}

@@ -1,0 +1,189 @@
+//! What the tasks of this server's stored jobs share, and how calls reach them.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore, SemaphorePermit};
+use tokio_util::task::{TaskTracker, task_tracker::TaskTrackerToken};
+
+use super::lease::Lease;
+use crate::{
+    engine::{Engine, JobInput},
+    proto,
+    server::access::Access,
+    server::stored_jobs::{format::Activity, job::Job, store::Store},
+};
+
+pub struct Runners {
+    store: Arc<Store>,
+    engine: Arc<Engine>,
+    access: Arc<Access>,
+    lease: Lease,
+    /// There is at most one task for each job id.
+    tasks: Mutex<HashMap<String, TaskState>>,
+    tracker: TaskTracker,
+    /// There is a permit for each further job that may run.
+    capacity: Semaphore,
+    poll_requested: Notify,
+    saved_results: AtomicU64,
+}
+
+struct TaskState {
+    changed: Arc<Notify>,
+    /// The job in the dispatcher, while the task runs it.
+    input: Option<JobInput>,
+}
+
+/// A task's entry among the runners, which is removed when this is dropped.
+pub struct Registration {
+    runners: Arc<Runners>,
+    id: String,
+    changed: Arc<Notify>,
+    _tracked: TaskTrackerToken,
+}
+
+impl Runners {
+    pub fn new(
+        store: Arc<Store>,
+        engine: Arc<Engine>,
+        access: Arc<Access>,
+        max_running: usize,
+    ) -> Self {
+        Self {
+            lease: Lease::new(store.lease()),
+            store,
+            engine,
+            access,
+            tasks: Mutex::default(),
+            tracker: TaskTracker::new(),
+            capacity: Semaphore::new(max_running.min(Semaphore::MAX_PERMITS)),
+            poll_requested: Notify::new(),
+            saved_results: AtomicU64::new(0),
+        }
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// Has this server look at a job that a call has changed.
+    pub fn notify(&self, id: &str) {
+        if !self.notify_task(id) {
+            self.poll_requested.notify_one();
+        }
+    }
+
+    pub fn describe(&self, job: &Job) -> proto::StoredJob {
+        let input = (self.tasks.lock().get(&job.key.id)).and_then(|task| task.input.clone());
+        let live = input.filter(|_| job.stored.runs_here == Some(true));
+        let live = live
+            .and_then(|input| input.status())
+            .map(|it| activity(&it.progress));
+        job.describe(self.store.now(), self.store.retention(), live)
+    }
+
+    pub async fn drained(&self) {
+        self.tracker.close();
+        self.tracker.wait().await;
+    }
+
+    pub fn saved_results(&self) -> u64 {
+        self.saved_results.load(Relaxed)
+    }
+
+    pub(super) fn count_saved_results(&self, count: u64) {
+        self.saved_results.fetch_add(count, Relaxed);
+    }
+
+    pub(super) fn engine(&self) -> &Engine {
+        &self.engine
+    }
+
+    pub(super) fn access(&self) -> &Access {
+        &self.access
+    }
+
+    pub(super) fn lease(&self) -> &Lease {
+        &self.lease
+    }
+
+    pub(super) fn free_capacity(&self) -> usize {
+        self.capacity.available_permits()
+    }
+
+    pub(super) fn reserve_capacity(&self) -> Option<SemaphorePermit<'_>> {
+        self.capacity.try_acquire().ok()
+    }
+
+    pub(super) async fn poll_requested(&self) {
+        self.poll_requested.notified().await;
+    }
+
+    /// Returns false if the job has no task.
+    pub(super) fn notify_task(&self, id: &str) -> bool {
+        let tasks = self.tasks.lock();
+        tasks
+            .get(id)
+            .map(|task| task.changed.notify_one())
+            .is_some()
+    }
+
+    pub(super) fn notify_all_tasks(&self) {
+        (self.tasks.lock().values()).for_each(|task| task.changed.notify_one());
+    }
+
+    /// Returns `None` if the job has a task already.
+    pub(super) fn register(self: &Arc<Self>, id: String) -> Option<Registration> {
+        let changed = Arc::new(Notify::new());
+        let state = TaskState {
+            changed: changed.clone(),
+            input: None,
+        };
+        self.tasks.lock().try_insert(id.clone(), state).ok()?;
+        Some(Registration {
+            runners: self.clone(),
+            id,
+            changed,
+            _tracked: self.tracker.token(),
+        })
+    }
+}
+
+impl Registration {
+    pub fn runners(&self) -> &Runners {
+        &self.runners
+    }
+
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// Waits until the job may have changed in the store.
+    pub async fn changed(&self) {
+        self.changed.notified().await;
+    }
+
+    pub fn set_input(&self, input: Option<JobInput>) {
+        if let Some(task) = self.runners.tasks.lock().get_mut(&self.id) {
+            task.input = input;
+        }
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        self.runners.tasks.lock().remove(&self.id);
+    }
+}
+
+pub(super) fn activity(progress: &proto::Progress) -> Activity {
+    Activity {
+        running: progress.running,
+        waiting_for: progress.waiting_for,
+        other_handlers: progress.other_handlers.clone(),
+    }
+}

@@ -1,0 +1,146 @@
+//! The one connection that writes. Changes that arrive during a commit share the next one, so many
+//! jobs cost no more syncs than one.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use parking_lot::Mutex;
+use rusqlite::{Connection, Transaction, TransactionBehavior};
+use tokio::{
+    runtime::Handle,
+    sync::{oneshot, watch},
+};
+
+use super::{cleanup, faults::fault, writes::Change};
+use crate::{fault::Fault, store::jobs::storage::Written};
+
+/// A transaction ends at this size, which is about that of the write-ahead log.
+const MAX_TRANSACTION_BYTES: u64 = 4 << 20;
+
+pub struct Writer {
+    /// This is `None` once the file has been closed.
+    connection: Mutex<Option<Connection>>,
+    queue: Mutex<Queue>,
+    is_cleaning: watch::Sender<bool>,
+    /// The runtime that outlives those of the callers.
+    runtime: Handle,
+}
+
+#[derive(Default)]
+struct Queue {
+    /// Each running job has at most one change here, and the callers' changes are bounded too.
+    changes: VecDeque<Queued>,
+    /// Whether a thread is emptying the queue.
+    is_served: bool,
+}
+
+type Queued = (Change, oneshot::Sender<Result<Written, Fault>>);
+
+impl Writer {
+    /// Starts by finishing any cleanup that the last server left.
+    pub fn start(connection: Connection) -> Arc<Self> {
+        let this = Arc::new(Self {
+            connection: Mutex::new(Some(connection)),
+            queue: Mutex::default(),
+            is_cleaning: watch::Sender::new(true),
+            runtime: Handle::current(),
+        });
+        this.serve(&mut this.queue.lock());
+        this
+    }
+
+    pub async fn apply(self: &Arc<Self>, change: Change) -> Result<Written, Fault> {
+        let (sender, outcome) = oneshot::channel();
+        {
+            let mut queue = self.queue.lock();
+            queue.changes.push_back((change, sender));
+            self.serve(&mut queue);
+        }
+        outcome.await.map_err(|_| Fault::shutting_down())?
+    }
+
+    pub async fn cleanup_finished(&self) {
+        _ = self.is_cleaning.subscribe().wait_for(|it| !it).await;
+    }
+
+    pub async fn close(self: &Arc<Self>) {
+        let this = self.clone();
+        let close = move || drop(this.connection.lock().take());
+        _ = self.runtime.spawn_blocking(close).await;
+    }
+
+    fn serve(self: &Arc<Self>, queue: &mut Queue) {
+        if !std::mem::replace(&mut queue.is_served, true) {
+            let this = self.clone();
+            self.runtime.spawn_blocking(move || this.run());
+        }
+    }
+
+    fn run(&self) {
+        while let Some(batch) = self.next_batch() {
+            let connection = self.connection.lock();
+            let Some(connection) = &*connection else {
+                self.is_cleaning.send_replace(false);
+                continue;
+            };
+            self.commit(connection, batch);
+            if *self.is_cleaning.borrow() {
+                let has_more = cleanup::step(connection).unwrap_or_else(|error| {
+                    tracing::warn!(%error, "cannot shrink the job store until the next deletion");
+                    false
+                });
+                self.is_cleaning.send_replace(has_more);
+            }
+        }
+    }
+
+    /// Returns `None`, and ends this thread's service, if there is nothing to do.
+    fn next_batch(&self) -> Option<Vec<Queued>> {
+        let mut queue = self.queue.lock();
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        while bytes < MAX_TRANSACTION_BYTES
+            && let Some(queued) = queue.changes.pop_front()
+        {
+            bytes += queued.0.bytes();
+            batch.push(queued);
+        }
+        queue.is_served = !batch.is_empty() || *self.is_cleaning.borrow();
+        queue.is_served.then_some(batch)
+    }
+
+    fn commit(&self, connection: &Connection, batch: Vec<Queued>) {
+        if batch.is_empty() {
+            return;
+        }
+        match apply_all(connection, &batch) {
+            Ok(outcomes) => {
+                for ((change, sender), outcome) in batch.into_iter().zip(outcomes) {
+                    if matches!(change, Change::Delete(..)) {
+                        self.is_cleaning.send_replace(true);
+                    }
+                    _ = sender.send(Ok(outcome));
+                }
+            }
+            // A deletion must get its chance on a full disk, where the others fail.
+            Err(error) => {
+                _ = connection.query_one("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()));
+                let is_alone = batch.len() == 1;
+                for (change, sender) in batch {
+                    match change {
+                        Change::Delete(..) if !is_alone => {
+                            self.commit(connection, vec![(change, sender)]);
+                        }
+                        _ => _ = sender.send(Err(fault(&error))),
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn apply_all(connection: &Connection, batch: &[Queued]) -> rusqlite::Result<Vec<Written>> {
+    let transaction = Transaction::new_unchecked(connection, TransactionBehavior::Immediate)?;
+    let outcomes = batch.iter().map(|(change, _)| change.apply(&transaction));
+    let outcomes = outcomes.collect::<Result<_, _>>()?;
+    transaction.commit()?;
+    Ok(outcomes)
+}
