@@ -2,7 +2,9 @@ version: v2
 clean: true
 inputs:
   - directory: ../../proto
-    paths: [../../proto/paceline/v1/paceline.proto]
+    paths:
+      - ../../proto/paceline/v1/paceline.proto
+      - ../../proto/paceline/v1/stored_jobs.proto
   - directory: proto
 plugins:
   - local: protoc-gen-ts_proto

@@ -45,6 +45,11 @@ export function checkString(value: unknown, name: string): string {
   return value;
 }
 
+export function optionalBoolean(value: unknown, name: string): boolean | undefined {
+  if (value === undefined || typeof value === "boolean") return value;
+  throw wrongType(name, "a boolean", value);
+}
+
 export function checkFunction(value: unknown, name: string): void {
   if (typeof value !== "function") throw wrongType(name, "a function", value);
 }

@@ -17,6 +17,7 @@ import { Limiter } from "./limiter/limiter.js";
 import type {
   AcquireOptions,
   AdjustOptions,
+  CallOptions,
   ClientOptions,
   PauseOptions,
   TryConsumeOptions,
@@ -26,6 +27,10 @@ import { Connection } from "./rpc/connection.js";
 import { toDuration, toMs } from "./rpc/duration.js";
 import { methods } from "./rpc/methods.js";
 import { readSettings } from "./rpc/settings.js";
+import { listJobs } from "./stored/list.js";
+import { openJob, type StoredJob } from "./stored/stored-job.js";
+import { submitJob } from "./stored/submit.js";
+import type { JobStatus, StoredJobOptions, SubmitOptions } from "./stored/types.js";
 
 /** @internal */
 export function checkClient(client: unknown): void {
@@ -207,6 +212,59 @@ export class Client implements AsyncDisposable {
     options: JobOptions<Item> = {},
   ): Promise<ItemResult[]> {
     return mapJob(this.#connection, handler, items, options);
+  }
+
+  /** With the format `"text"`, each value is a string. */
+  submit<Value extends string = string, Item = Unchecked>(
+    handler: string,
+    items: Items<Item>,
+    options: SubmitOptions<Item> & { readonly format: "text" },
+  ): Promise<StoredJob<Value>>;
+  /** With the format `"bytes"`, each value is a `Buffer`. */
+  submit<Value extends Uint8Array = Bytes, Item = Unchecked>(
+    handler: string,
+    items: Items<Item>,
+    options: SubmitOptions<Item> & { readonly format: "bytes" },
+  ): Promise<StoredJob<Value>>;
+  /**
+   * Stores a job on the server, where it runs without this process. It resolves once every item is
+   * stored. If it rejects, the job keeps the items so far and waits for the rest: submit again with
+   * the same `id`, options and items.
+   *
+   * @throws {@link Rejected} with the reason `JOB_EXISTS` if the id has other options or items.
+   */
+  submit<Value = unknown, Item = Unchecked>(
+    handler: string,
+    items: Items<Item>,
+    options?: SubmitOptions<Item>,
+  ): Promise<StoredJob<Value>>;
+  submit<Item>(
+    handler: string,
+    items: Items<Item>,
+    options: SubmitOptions<Item> = {},
+  ): Promise<StoredJob> {
+    return submitJob(this.#connection, handler, items, options);
+  }
+
+  /** With the format `"text"`, each value is a string. */
+  job<Value extends string = string>(
+    id: string,
+    options: StoredJobOptions & { readonly format: "text" },
+  ): StoredJob<Value>;
+  /** With the format `"bytes"`, each value is a `Buffer`. */
+  job<Value extends Uint8Array = Bytes>(
+    id: string,
+    options: StoredJobOptions & { readonly format: "bytes" },
+  ): StoredJob<Value>;
+  /** Returns the handle of a stored job. It makes no call, so the job need not exist. */
+  job<Value = unknown>(id: string, options?: StoredJobOptions): StoredJob<Value>;
+  job(id: string, options: StoredJobOptions = {}): StoredJob {
+    return openJob(this.#connection, id, options);
+  }
+
+  /** Yields the status of each of this client's stored jobs, the newest first. An admin sees all. */
+  jobs(options: CallOptions = {}): AsyncGenerator<JobStatus, void, undefined> {
+    return listJobs(this.#connection, options);
   }
 
   /**

@@ -20,6 +20,17 @@ export type {
 } from "./options.js";
 export { quotaFetch, type QuotaFetchOptions } from "./quota/quota-fetch.js";
 export type { BucketState, Decision, Permit } from "./results.js";
+export type { StoredJob } from "./stored/stored-job.js";
+export type {
+  JobResults,
+  JobState,
+  JobStatus,
+  ResultsOptions,
+  ResumeOptions,
+  StoredJobOptions,
+  SubmitOptions,
+  WaitReason,
+} from "./stored/types.js";
 export { Permanent, Throttled } from "./worker/errors.js";
 export type { Handler, HandlerOptions, Task, WorkerOptions } from "./worker/types.js";
 export { Worker } from "./worker/worker.js";

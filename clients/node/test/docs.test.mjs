@@ -5,8 +5,9 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 
-import { CHECKOUT, eventually, startNode, startServer } from "./support/index.mjs";
+import { CHECKOUT, eventually, startNode } from "./support/index.mjs";
 import { startProvider } from "./support/llm-provider.mjs";
+import { storingServer } from "./support/stored-jobs.mjs";
 
 for (const page of ["README.md", "clients/node/README.md", "docs/node.md", "docs/node-jobs.md"]) {
   test(`every snippet of ${page} runs`, async (t) => {
@@ -14,7 +15,7 @@ for (const page of ["README.md", "clients/node/README.md", "docs/node.md", "docs
       ...readFileSync(join(CHECKOUT, page), "utf8").matchAll(/^```js\n(.*?)^```/gms),
     ];
     assert.ok(snippets.length > 0);
-    const [server, provider] = await Promise.all([startServer(t), startProvider(t)]);
+    const [{ server }, provider] = await Promise.all([storingServer(t), startProvider(t)]);
     for (const [, source] of snippets) {
       await eventually(async () => (await server.metric("workers")) === 0);
       const program = startNode(t, server, source, { env: provider.environment });

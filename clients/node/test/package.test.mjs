@@ -23,7 +23,7 @@ const BOTH_WAYS = `
   console.log(Object.keys(required).sort().join(" "));`;
 
 const TYPESCRIPT = `
-  import { Client, type Claims, type Decision, RateLimited, Worker } from "paceline";
+  import { Client, type Claims, type Decision, RateLimited, type StoredJob, Worker } from "paceline";
 
   async function main(claims: Claims): Promise<void> {
     await using client = new Client();
@@ -52,6 +52,17 @@ const TYPESCRIPT = `
     const [text] = await client.map("h", ["a"], { format: "text", itemId: (line) => line.trim() });
     const { value: bytes } = await client.stream("h", [], { format: "bytes" }).next();
     return [sum.value?.toFixed(), text.value?.trim(), bytes?.value?.byteLength];
+  }
+
+  export async function storedJobs(client: Client) {
+    const job: StoredJob<number> = await client.submit<number>("h", [1], { id: "j" });
+    // @ts-expect-error The order is each reader's choice.
+    await client.submit("h", [1], { ordered: true });
+    // @ts-expect-error The items' type is inferred.
+    await client.submit("h", [{ host: "a" }], { claims: (item) => item.port });
+    const results = client.job(job.id, { format: "text" }).results({ follow: true });
+    for await (const { value } of results) console.log(value?.trim(), results.cursor.length);
+    for await (const { state, createdAt } of client.jobs()) console.log(state, createdAt.getTime());
   }`;
 
 const WITH_NODE_TYPES = `

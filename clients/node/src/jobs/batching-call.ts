@@ -3,12 +3,7 @@ import { status as Code, type StatusObject } from "@grpc/grpc-js";
 import { type PacelineError, Unavailable } from "../errors.js";
 import type { Connection, StreamingCall } from "../rpc/connection.js";
 import type { Method } from "../rpc/methods.js";
-
-/**
- * A batch is sent once it reaches this size. Larger messages are no more efficient, and they leave
- * each side idle while the other works.
- */
-const BATCH_BYTES = 256 * 1024;
+import { BATCH_BYTES } from "./bounds.js";
 
 export interface CallHooks<Entry, Request, Response> {
   /** Returns the request that carries a batch. */

@@ -17,3 +17,9 @@ export const MAX_SLOTS = 100_000;
  * synchronous code would hold up results and heartbeats, and the server's pings would go unanswered.
  */
 export const TIME_SLICE_MS = 10;
+
+/**
+ * A batch is sent once it reaches this size. Larger messages are no more efficient, and they leave
+ * each side idle while the other works.
+ */
+export const BATCH_BYTES = 256 * 1024;

@@ -14,6 +14,8 @@ const OVERHEAD_BYTES = 128;
  * keeps its place in the order and counts towards `maxErrors`.
  */
 const PLACEHOLDER: proto.Item = { id: "", claims: [encodeClaim("")] };
+/** The description of an item that cannot be encoded starts with this. */
+export const PROBLEM_PREFIX = "cannot write the item: ";
 
 export interface EncodedItem {
   readonly index: number;
@@ -54,7 +56,7 @@ export class ItemEncoder<Item> {
       }
       return { index, message: { payload, id, claims }, bytes, problem: undefined };
     } catch (error) {
-      const problem = `cannot write the item: ${describeThrown(error).message}`;
+      const problem = PROBLEM_PREFIX + describeThrown(error).message;
       return { index, message: PLACEHOLDER, bytes: OVERHEAD_BYTES, problem };
     }
   }

@@ -30,7 +30,7 @@ export function shouldResend(result: proto.ItemResult): boolean {
 
 /** Converts the server's result for an item. */
 export function decodeResult(
-  { index, problem }: EncodedItem,
+  { index, problem }: Pick<EncodedItem, "index" | "problem">,
   result: proto.ItemResult,
   format: PayloadFormat,
 ): ItemResult {

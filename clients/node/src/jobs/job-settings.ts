@@ -8,6 +8,7 @@ import {
   checkSignal,
   checkString,
   INT32,
+  optionalBoolean,
   type Range,
   UINT32,
   wrongType,
@@ -25,7 +26,7 @@ const DEFAULT_RECONNECT_FOR_MS = 60_000;
 const COUNT: Range = [1, UINT32[1]];
 
 const RETRY_OPTIONS = ["attempts", "backoffMs", "maxDelayMs", "jitter", "on"] as const;
-const JOB_OPTIONS = [
+export const JOB_OPTIONS = [
   "format",
   "itemId",
   "rateLimit",
@@ -46,13 +47,16 @@ const JOB_OPTIONS = [
   "signal",
 ] as const;
 
-export interface JobSettings<Item> {
-  readonly spec: proto.JobSpec;
-  readonly format: PayloadFormat;
-  readonly encoder: ItemEncoder<Item>;
+export interface ReconnectSettings {
   readonly reconnectForMs: number;
   /** Whether to keep trying a server that the client has never reached. */
   readonly waitsForFirstConnection: boolean;
+}
+
+export interface JobSettings<Item> extends ReconnectSettings {
+  readonly spec: proto.JobSpec;
+  readonly format: PayloadFormat;
+  readonly encoder: ItemEncoder<Item>;
   readonly signal: AbortSignal | undefined;
 }
 
@@ -62,7 +66,7 @@ export function readJobSettings<Item>(
 ): JobSettings<Item> {
   if (typeof handler !== "string") throw wrongType("handler", "a handler's name", handler);
   checkOptions(options, JOB_OPTIONS);
-  const { claims = [], itemId, reconnectForMs = DEFAULT_RECONNECT_FOR_MS } = options;
+  const { claims = [], itemId } = options;
   if (itemId !== undefined) checkFunction(itemId, "itemId");
   const format = new PayloadFormat(options.format);
   const { limit, limitSpec } = encodeLimit(options.rateLimit, "rateLimit");
@@ -90,9 +94,15 @@ export function readJobSettings<Item>(
     },
     format,
     encoder: new ItemEncoder(format, itemId, typeof claims === "function" ? claims : undefined),
-    reconnectForMs: checkMs(reconnectForMs, "reconnectForMs"),
-    waitsForFirstConnection: options.reconnectForMs !== undefined,
+    ...readReconnectSettings(options.reconnectForMs),
     signal: checkSignal(options.signal),
+  };
+}
+
+export function readReconnectSettings(ms: number | undefined): ReconnectSettings {
+  return {
+    reconnectForMs: ms === undefined ? DEFAULT_RECONNECT_FOR_MS : checkMs(ms, "reconnectForMs"),
+    waitsForFirstConnection: ms !== undefined,
   };
 }
 
@@ -111,9 +121,4 @@ function encodeRetry(retry: RetryOptions): proto.RetryPolicy | undefined {
   };
   // To the server, an empty list means every error.
   return on?.length === 0 ? undefined : policy;
-}
-
-function optionalBoolean(value: unknown, name: string): boolean | undefined {
-  if (value === undefined || typeof value === "boolean") return value;
-  throw wrongType(name, "a boolean", value);
 }

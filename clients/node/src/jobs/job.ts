@@ -1,23 +1,16 @@
 import { MAX_TIMER_MS, onAbort } from "../abort.js";
-import { type PacelineError, Rejected, Unavailable } from "../errors.js";
-import { ReconnectBackoff } from "../rpc/backoff.js";
+import { type PacelineError, Rejected } from "../errors.js";
 import type { Connection } from "../rpc/connection.js";
 import { toDuration, toMs } from "../rpc/duration.js";
 import type * as proto from "../rpc/messages.js";
 import { methods } from "../rpc/methods.js";
-import { delayBeforeReconnect } from "../rpc/reconnects.js";
 import { BatchingCall } from "./batching-call.js";
 import type { Input, ItemSink } from "./input.js";
 import { aborted } from "./item-results.js";
 import type { JobSettings } from "./job-settings.js";
+import { Outages } from "./outages.js";
 import type { ItemResult } from "./types.js";
 import { Window } from "./window.js";
-
-/**
- * An outage ends when a result arrives, or when a call has stayed open this long. A server that
- * repeatedly accepts the job and fails it at once therefore still counts as unavailable.
- */
-const STABLE_AFTER_MS = 5000;
 
 type Call = BatchingCall<proto.Item, proto.MapJobsRequest, proto.MapJobsResponse>;
 
@@ -34,7 +27,7 @@ export class Job<Item> {
   readonly #settings: JobSettings<Item>;
   readonly #input: Input<Item>;
   readonly #window: Window;
-  readonly #backoff: ReconnectBackoff;
+  readonly #outages: Outages;
   #deadline = Infinity;
   /** The current call, once the server has accepted it. No item is read or sent until then. */
   #acceptedCall: Call | undefined;
@@ -51,7 +44,7 @@ export class Job<Item> {
     this.#settings = settings;
     this.#input = input;
     this.#window = new Window(settings.spec, settings.format);
-    this.#backoff = new ReconnectBackoff(settings.reconnectForMs);
+    this.#outages = new Outages(connection, settings);
   }
 
   /** How the job ended, once it has. */
@@ -162,22 +155,19 @@ export class Job<Item> {
       this.#sendItems();
       this.#readInput();
     }
-    for (const result of results) if (this.#window.record(result)) this.#backoff.reset();
+    for (const result of results) if (this.#window.record(result)) this.#outages.end();
     if (!this.#window.hasRoomForResults) this.#call?.pauseResponses();
     this.#wakeReader();
   }
 
   #handleCallEnd(error: PacelineError, opened: number): void {
-    if (this.#acceptedCall && performance.now() - opened >= STABLE_AFTER_MS) this.#backoff.reset();
+    if (this.#acceptedCall) this.#outages.endIfStable(opened);
     this.#dropCall();
-    // A server that has never answered is more likely to be a wrong address than an outage.
-    const mayWait = this.#connection.hasConnected || this.#settings.waitsForFirstConnection;
-    const isRetryable = error instanceof Unavailable && mayWait;
-    if (isRetryable && this.#input.hasEnded && this.#window.hasAllResults) {
+    if (this.#outages.isRetryable(error) && this.#input.hasEnded && this.#window.hasAllResults) {
       this.#end({ kind: "finished" });
       return;
     }
-    const delayMs = isRetryable ? delayBeforeReconnect(this.#backoff, error, "job") : undefined;
+    const delayMs = this.#outages.delayAfter(error);
     if (delayMs === undefined) {
       this.#fail(error);
       return;

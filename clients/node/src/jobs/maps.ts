@@ -1,6 +1,7 @@
 // The client's `stream` and `map`.
 
 import type { Connection } from "../rpc/connection.js";
+import { cancelOnClose } from "./generators.js";
 import { Input } from "./input.js";
 import { aborted, failure } from "./item-results.js";
 import { readJobSettings } from "./job-settings.js";
@@ -16,16 +17,7 @@ export function streamJob<Item>(
 ): AsyncGenerator<ItemResult, void, undefined> {
   const settings = readJobSettings(handler, options);
   const job = new Job(connection, settings, new Input(items));
-  const results = resultsOf(job, settings.signal);
-  // A generator's own methods wait for a pending `next()`, and run none of its code before the first.
-  const [close, fail] = [results.return.bind(results), results.throw.bind(results)];
-  results.return = async (value) => (await Promise.all([job.cancel(), close(value)]))[1];
-  results.throw = async (error) => {
-    // As in a `for await` loop, an error in closing the input does not replace the caller's.
-    await job.cancel().catch(() => {});
-    return fail(error);
-  };
-  return results;
+  return cancelOnClose(resultsOf(job, settings.signal), () => job.cancel());
 }
 
 async function* resultsOf<Item>(

@@ -7,7 +7,7 @@ import { promisify } from "node:util";
 
 import * as grpc from "@grpc/grpc-js";
 
-import { PacelineDefinition } from "../../dist/rpc/messages.js";
+import { PacelineDefinition, StoredJobsDefinition } from "../../dist/rpc/messages.js";
 
 /**
  * Starts a gRPC proxy. `intercept` maps a method's name to `(request, forward) => response`, which may
@@ -19,9 +19,12 @@ export async function startProxy(t, server, intercept = {}) {
   });
   const proxy = new grpc.Server();
   const requests = {};
-  for (const [method, definition] of Object.entries(PacelineDefinition.methods)) {
+  const definitions = [PacelineDefinition, StoredJobsDefinition].flatMap(({ fullName, methods }) =>
+    Object.entries(methods).map((entry) => [fullName, ...entry]),
+  );
+  for (const [service, method, definition] of definitions) {
     const { name, requestType, responseType } = definition;
-    const path = `/${PacelineDefinition.fullName}/${name}`;
+    const path = `/${service}/${name}`;
     const encoder = (type) => (message) => Buffer.from(type.encode(message).finish());
     const send = promisify(upstream.makeUnaryRequest).bind(upstream, path, encoder(requestType));
     const answer = async ({ request, metadata }) => {
