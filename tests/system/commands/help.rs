@@ -5,7 +5,17 @@ use crate::support::paceline;
 
 #[test]
 fn help_has_examples_and_hides_the_token() {
-    for name in ["run", "try", "acquire", "worker", "map", "completions"] {
+    for name in [
+        "run",
+        "try",
+        "acquire",
+        "worker",
+        "map",
+        "submit",
+        "results",
+        "jobs",
+        "completions",
+    ] {
         let help = run(
             paceline()
                 .args([name, "--help"])

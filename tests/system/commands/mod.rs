@@ -1,4 +1,5 @@
-//! `paceline try`, `acquire`, `run`, `worker`, `map`, `check` and `completions`.
+//! `paceline try`, `acquire`, `run`, `worker`, `map`, `submit`, `results`, `jobs`, `check` and
+//! `completions`.
 
 mod access;
 mod check;
@@ -11,6 +12,7 @@ mod openai_batch;
 mod resume;
 mod resume_edits;
 mod run;
+mod stored;
 mod terminal;
 mod try_acquire;
 mod worker;

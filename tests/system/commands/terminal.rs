@@ -1,4 +1,5 @@
-//! The progress bar of `paceline map`, and the command of `paceline acquire`, in a real terminal.
+//! The progress bar of `paceline map` and `results`, and the command of `paceline acquire`, in a real
+//! terminal.
 
 use std::{fs, process::Command};
 
@@ -92,6 +93,27 @@ fn the_bar_shows_progress_and_is_replaced_by_the_summary() {
         3,
         "{screen}"
     );
+}
+
+#[test]
+#[ignore = "needs tmux"]
+fn the_bar_of_results_shows_a_stored_jobs_progress() {
+    let (server, terminal) = (demo_server(), Terminal(tempdir().unwrap()));
+    fs::write(terminal.0.path().join("in"), "0\nbad\n".repeat(5)).unwrap();
+    let script = r#"trap : INT; export PACELINE_SERVER="$1"
+        "$0" submit sleep in --job j --rate 1/h --capacity 3; "$0" results j "$2"; echo "exit $?"; read _"#;
+    terminal.start_script(script, &server.address, "--follow");
+    terminal.wait_for_screen(&[
+        "█",
+        " 3/10 ",
+        "1 failed",
+        "waiting for tokens",
+        r#""index":2"#,
+    ]);
+
+    terminal.tmux(&["send-keys", "C-c"]);
+    let screen = terminal.wait_for_screen(&["2 ok, 1 failed in", "exit 130"]);
+    assert!(!screen.contains("waiting for tokens"), "{screen}");
 }
 
 #[test]
