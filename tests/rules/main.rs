@@ -14,6 +14,7 @@ mod jobs;
 mod leases;
 mod private_jobs;
 mod slot_waiting;
+mod stored_jobs;
 mod support;
 mod waiting;
 mod windows;

@@ -36,6 +36,10 @@ mod sentinels;
 mod slot_queue;
 mod split;
 #[cfg(test)]
+#[allow(dead_code, reason = "the system tests use the rest")]
+#[path = "../../../tests/system/support/redis.rs"]
+pub mod test_server;
+#[cfg(test)]
 mod tests;
 mod tls;
 mod topology;

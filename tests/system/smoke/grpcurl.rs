@@ -61,7 +61,7 @@ fn the_commands_in_the_readme_work() {
 #[ignore = "needs grpcurl"]
 fn the_commands_in_the_grpcurl_page_work() {
     let printed = run_blocks(include_str!("../../../docs/grpcurl.md"));
-    let [listed, settled, paused, mapped] = printed.try_into().unwrap();
+    let [listed, settled, paused, mapped, stored] = printed.try_into().unwrap();
     for expected in ["paceline.v1.Paceline", "task_timeout", "\"SERVING\""] {
         assert!(listed.contains(expected), "{listed}");
     }
@@ -69,6 +69,9 @@ fn the_commands_in_the_grpcurl_page_work() {
     assert!((2200.0..3000.0).contains(&left.as_f64().unwrap()));
     assert!(messages(&paused)[1]["buckets"][0]["pausedFor"].is_string());
     assert_eq!(results(&mapped)[1]["error"]["kind"], "ERROR_KIND_TIMED_OUT");
+    assert_eq!(results(&stored)[1]["value"]["text"], "b");
+    let listed = messages(&stored).pop().unwrap();
+    assert_eq!(listed["jobs"][0]["state"], "JOB_STATE_DONE");
 }
 
 #[test]

@@ -3,20 +3,16 @@
 mod agreement;
 mod buckets;
 mod formats;
-#[allow(dead_code, reason = "the system tests use the rest")]
-#[path = "../../../../tests/system/support/redis.rs"]
-mod server;
 mod sharing;
 mod splits;
 
 use std::{sync::Arc, time::Duration};
 
-use server::Redis;
-
 use super::{
     names::RedisKey,
     script_call::{Caller, MAX_LEASES, Mode, RedisOp, SOURCE, ScriptCall},
     script_reply::{Decoder, ScriptReply, time_of},
+    test_server::Redis,
 };
 use crate::{
     bucket::{Limit, Time},
