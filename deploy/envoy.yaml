@@ -26,7 +26,7 @@ static_resources:
                         - match: { prefix: / }
                           route:
                             cluster: paceline
-                            # Jobs and waiters last as long as they need.
+                            # Jobs, waiters and readers of results last as long as they need.
                             timeout: 0s
                             # These failures prove that no replica saw the call, so nothing is charged twice.
                             retry_policy:

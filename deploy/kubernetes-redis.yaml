@@ -94,6 +94,11 @@ spec:
             - --listen=0.0.0.0:50051
             - --http-listen=0.0.0.0:8080
             - --config=/etc/paceline/config/paceline.toml
+            # Stored jobs are as durable as Redis. Give it `appendonly yes`, `appendfsync always` and
+            # `maxmemory-policy noeviction`, or remove these two flags.
+            - --job-store=redis
+            # Results are stored beyond this, so keep Redis's maxmemory well above it.
+            - --max-job-store-bytes=268435456
             - --log-format=json
             - --drain-timeout=20s
             # A Service balances connections, not calls, so a new replica gets clients only as they reconnect.

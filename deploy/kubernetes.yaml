@@ -1,4 +1,5 @@
-# This runs one server, with its balances on a volume. docs/deploy.md says how to make the Secret.
+# This runs one server, with its balances and stored jobs on a volume. docs/deploy.md says how to
+# make the Secret.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -40,7 +41,8 @@ kind: StatefulSet
 metadata:
   name: paceline
 spec:
-  # A second replica would have buckets of its own, and so double every limit.
+  # A second replica would have buckets of its own, and so double every limit. It would have stored
+  # jobs of its own too, since only one server may open their file.
   replicas: 1
   serviceName: paceline
   selector:
@@ -71,6 +73,9 @@ spec:
             - --http-listen=0.0.0.0:8080
             - --config=/etc/paceline/config/paceline.toml
             - --state-file=/var/lib/paceline/state
+            - --job-store=/var/lib/paceline/jobs.db
+            # Results are stored beyond this, and the state file needs room too. Raise it with the volume.
+            - --max-job-store-bytes=268435456
             - --log-format=json
             # With no CPU limit the default is a thread for each of the node's cores.
             - --threads=2
@@ -82,7 +87,7 @@ spec:
               containerPort: 50051
             - name: http
               containerPort: 8080
-          # gRPC probes need a port number. The startup probe allows a minute to read the state file.
+          # gRPC probes need a port number. The startup probe allows a minute to read the volume.
           startupProbe:
             grpc:
               port: 50051

@@ -1,8 +1,9 @@
-//! Runs a server with each Kubernetes manifest's flags and configuration. A temporary folder
-//! replaces the volumes.
+//! Runs a server with the settings of each Kubernetes manifest and of the systemd unit, and stores a
+//! job on it. A temporary folder replaces the volumes.
 
 use std::{fs, path::Path};
 
+use paceline::client::{Client, Text};
 use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
 };
@@ -38,7 +39,20 @@ async fn start_and_probe(manifest: &str, root: &Path, variables: &[(&str, &str)]
     let mut health = HealthClient::new(server.channel().await);
     let answer = health.check(HealthCheckRequest::default()).await.unwrap();
     assert_eq!(answer.into_inner().status(), ServingStatus::Serving);
+    store_job(
+        Client::builder(&server.address)
+            .token("a".repeat(64))
+            .connect()
+            .await
+            .unwrap(),
+    )
+    .await;
     server
+}
+
+async fn store_job(client: Client) {
+    let job = client.job::<Text>("fetch").submit([Text("item".into())]);
+    job.await.unwrap();
 }
 
 #[tokio::test]
@@ -47,6 +61,27 @@ async fn manifest_starts_a_server_that_passes_its_probe() {
     let manifest = include_str!("../../../deploy/kubernetes.yaml");
     let _server = start_and_probe(manifest, folder.path(), &[]).await;
     assert!(folder.path().join("state").exists());
+    assert!(folder.path().join("jobs.db").exists());
+}
+
+#[tokio::test]
+async fn systemd_unit_keeps_stored_jobs_in_its_state_directory() {
+    let folder = tempfile::tempdir().unwrap();
+    let root = folder.path().to_str().unwrap();
+    let unit = include_str!("../../../deploy/paceline.service")
+        .replace("/etc/paceline", root)
+        .replace("/var/lib/paceline", root);
+    fs::write(folder.path().join("paceline.toml"), "inline_limits = true").unwrap();
+    let variables =
+        (unit.lines()).filter_map(|it| it.strip_prefix("Environment=")?.split_once('='));
+    let mut command = paceline();
+    let server = Server::spawn(
+        command
+            .args(["serve", "--listen=127.0.0.1:0"])
+            .envs(variables),
+    );
+    store_job(Client::connect(&server.address).await.unwrap()).await;
+    assert!(folder.path().join("jobs.db").exists());
 }
 
 #[tokio::test]

@@ -8,8 +8,9 @@ use futures_util::{StreamExt, stream};
 use paceline::{
     client::{Claim, Client, Error, Limit, Payload, Text, Worker},
     proto::{
-        GetStatusRequest, GetStatusResponse, Item, JobSpec, MapJobsRequest, MapJobsResponse,
-        admin_client::AdminClient, paceline_client::PacelineClient,
+        self, GetStatusRequest, GetStatusResponse, Item, JobSpec, MapJobsRequest, MapJobsResponse,
+        ReadResultsRequest, SubmitJobRequest, admin_client::AdminClient,
+        paceline_client::PacelineClient, payload::Kind, stored_jobs_client::StoredJobsClient,
     },
 };
 use tokio::{sync::watch, task::JoinSet, time::sleep};
@@ -101,6 +102,63 @@ async fn envoy_cuts_no_silent_or_large_call() {
     );
     waited.unwrap();
     assert!(cut_by_route.is_err() && cut_as_idle.is_err());
+}
+
+/// Submits 15 MiB in one call, and follows the job while it has no worker. A cut stream is not reopened.
+async fn submit_and_follow(proxy: &Proxy) {
+    let endpoint = Endpoint::from_shared(format!("http://{}", proxy.address)).unwrap();
+    let mut stub = StoredJobsClient::new(endpoint.connect().await.unwrap());
+    let item = Item {
+        payload: Some(proto::Payload {
+            kind: Some(Kind::Text("x".repeat(RESULT_BYTES))),
+        }),
+        ..Default::default()
+    };
+    let request = SubmitJobRequest {
+        id: "large".into(),
+        job: Some(JobSpec {
+            handler: "drop".into(),
+            ..Default::default()
+        }),
+        items: vec![item; 15],
+        ..Default::default()
+    };
+    stub.submit_job(request).await.unwrap();
+    let client = proxy.client().await;
+    let work = async {
+        sleep(SILENCE).await;
+        let worker =
+            Worker::new(&client).handler("drop", async |_: Text, _| Ok(Text(String::new())));
+        worker.run().await
+    };
+    let follow = async {
+        let request = ReadResultsRequest {
+            id: "large".into(),
+            follow: true,
+            ..Default::default()
+        };
+        let messages = stub.read_results(request).await.unwrap().into_inner();
+        let counts = messages.map(|message| message.unwrap().results.len());
+        counts.collect::<Vec<_>>().await.into_iter().sum::<usize>()
+    };
+    tokio::select! {
+        ended = work => panic!("the worker ended: {ended:?}"),
+        results = follow => assert_eq!(results, 15),
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs nginx"]
+async fn nginx_passes_a_large_submit_and_a_long_read_of_results() {
+    let server = Server::start(&["--demo"]);
+    submit_and_follow(&nginx(NGINX, &server)).await;
+}
+
+#[tokio::test]
+#[ignore = "needs envoy"]
+async fn envoy_passes_a_large_submit_and_a_long_read_of_results() {
+    let server = Server::start(&["--demo"]);
+    submit_and_follow(&envoy(ENVOY, &server)).await;
 }
 
 /// Fills a wait queue over one connection, and then makes a decision on the same connection.
