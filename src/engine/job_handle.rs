@@ -30,6 +30,10 @@ pub struct JobInput {
 }
 
 impl JobInput {
+    pub fn id(&self) -> JobId {
+        self.id
+    }
+
     /// Waits until the job has room for more items.
     pub async fn room(&self) {
         poll_fn(|cx| self.with(|scheduler, id| scheduler.poll_room(id, cx.waker()))).await;

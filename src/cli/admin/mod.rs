@@ -1,5 +1,6 @@
 //! The operator's commands: `paceline status`, `reset` and `cancel`.
 
+mod job_store_text;
 mod status;
 mod status_text;
 
@@ -10,7 +11,7 @@ use crate::proto::{CancelJobRequest, ResetBucketRequest, admin_client::AdminClie
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Show the busiest buckets, the jobs and the workers
+    /// Show the busiest buckets, the jobs, the stored jobs and the workers
     Status(status::Args),
     /// Refill a key's limits, end any pause, and revoke its leases
     #[command(after_help = "Example:\n  paceline reset user/42")]
@@ -20,7 +21,7 @@ pub enum Command {
         #[command(flatten)]
         connection: ConnectionFlags,
     },
-    /// Cancel a job
+    /// Cancel a job, or stop a stored one
     #[command(after_help = "Example:\n  paceline cancel job-5c1f0e7a9b23")]
     Cancel {
         /// The job's id, as `paceline status` shows it

@@ -2,6 +2,7 @@
 
 use std::slice;
 
+use super::job_store_text;
 use crate::{
     bucket::Rate,
     cli::{
@@ -14,7 +15,7 @@ use crate::{
     },
     proto::{
         BucketState, BusyBucket, ClaimCounts, GetStatusResponse, JobInfo, LimitKind, ServerInfo,
-        WorkerInfo,
+        StoredJob, WorkerInfo,
     },
     wire::{duration, headers::is_concurrent},
 };
@@ -25,12 +26,14 @@ const MAX_HANDLERS_SHOWN: usize = 8;
 
 pub fn status(status: &GetStatusResponse) -> String {
     let server = status.server.clone().unwrap_or_default();
-    let sections = [
+    let mut sections = vec![
         summary(&server, &status.history),
         section("Busiest keys, last 30 to 60 s", busiest(&status.busiest)),
-        section("Jobs", jobs(&status.jobs)),
-        section("Workers", workers(&status.workers)),
+        section("Jobs", jobs(&status.jobs, &status.stored_jobs)),
     ];
+    let store = status.job_store.as_ref();
+    sections.extend(store.map(|store| job_store_text::section(store, &status.stored_jobs)));
+    sections.push(section("Workers", workers(&status.workers)));
     sections.join("\n\n")
 }
 
@@ -137,7 +140,8 @@ fn busiest(keys: &[BusyBucket]) -> Vec<String> {
     }))
 }
 
-fn jobs(jobs: &[JobInfo]) -> Vec<String> {
+/// Leaves out the stored jobs that have a row in their own section.
+fn jobs(jobs: &[JobInfo], stored: &[StoredJob]) -> Vec<String> {
     let mut table = Table::new([
         Text("ID"),
         Text("NAME"),
@@ -149,10 +153,15 @@ fn jobs(jobs: &[JobInfo]) -> Vec<String> {
         Text("AGE"),
         Text("WAITS FOR"),
     ]);
-    table.lines(jobs.iter().map(|job| {
+    table.lines(jobs.iter().filter_map(|job| {
         let progress = job.progress.clone().unwrap_or_default();
-        [
-            progress.job_id.clone(),
+        let id = match job.stored {
+            true if stored.iter().any(|it| it.id == progress.job_id) => return None,
+            true => format!("{} (stored)", progress.job_id),
+            false => progress.job_id.clone(),
+        };
+        Some([
+            id,
             or_dash(&job.name),
             job.handler.clone(),
             done_of_total(&progress),
@@ -161,7 +170,7 @@ fn jobs(jobs: &[JobInfo]) -> Vec<String> {
             progress.retries.to_string(),
             short_duration(job.age),
             wait_reason(progress.waiting_for()).into(),
-        ]
+        ])
     }))
 }
 

@@ -40,7 +40,8 @@ pub async fn print(client: &Client, as_json: bool) -> Result<(), Failure> {
             let line = |job| printable_json(&json::encode(job));
             page.jobs.iter().map(line).collect()
         } else {
-            table.lines(page.jobs.into_iter().map(row))
+            let now = SystemTime::now();
+            table.lines(page.jobs.into_iter().map(|job| row(job, now)))
         };
         lines.into_iter().try_for_each(print_line)?;
         request.page_token = page.next_page_token;
@@ -54,7 +55,7 @@ pub async fn print(client: &Client, as_json: bool) -> Result<(), Failure> {
     Ok(())
 }
 
-fn table() -> Table<9> {
+pub fn table() -> Table<9> {
     Table::new([
         Text("ID"),
         Text("NAME"),
@@ -68,8 +69,8 @@ fn table() -> Table<9> {
     ])
 }
 
-fn row(job: StoredJob) -> [String; 9] {
-    let (state, now) = (job.state(), SystemTime::now());
+pub fn row(job: StoredJob, now: SystemTime) -> [String; 9] {
+    let state = job.state();
     let (spec, progress) = (
         job.spec.unwrap_or_default(),
         job.progress.unwrap_or_default(),

@@ -2,6 +2,6 @@
 
 mod advice;
 pub mod jobs;
-mod listing;
+pub mod listing;
 pub mod results;
 pub mod submit;

@@ -342,6 +342,7 @@ impl Job {
             priority: self.spec.priority,
             age: Some(duration::encode(resources.now.since(self.opened))),
             progress: Some(self.progress(resources)),
+            stored: false,
         }
     }
 

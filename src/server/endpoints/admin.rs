@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use futures_util::future::join_all;
+use futures_util::future::{OptionFuture, join, join_all};
 use prost::Message;
 use tonic::{Request, Response};
 
@@ -18,7 +18,11 @@ use crate::{
     limit::KeyState,
     limiter::{Counts, Rule},
     proto::{self, LimitKind},
-    server::{access::Access, stored_jobs::StoredJobs, validate},
+    server::{
+        access::Access,
+        stored_jobs::{Monitor, StoredJobs},
+        validate,
+    },
     store::{Key, Reading},
     wire::duration,
 };
@@ -46,13 +50,17 @@ pub fn service(
     })
 }
 
-pub async fn status(engine: &Engine) -> proto::GetStatusResponse {
-    let totals = engine.overview().totals();
-    let buckets = engine.store().bucket_count();
+pub async fn status(engine: &Engine, stored_jobs: Option<&StoredJobs>) -> proto::GetStatusResponse {
     let busiest = engine.overview().busiest(BUSIEST_KEYS).into_iter();
     let busiest = busiest.map(|(key, recent)| busy_bucket(engine, key, recent));
+    let monitor = stored_jobs.map(StoredJobs::monitor);
+    let stored = OptionFuture::from(monitor.as_ref().map(Monitor::status));
+    let (busiest, stored) = join(join_all(busiest), stored).await;
+    let (job_store, listed) = stored.unzip();
+    let totals = engine.overview().totals();
+    let buckets = engine.store().bucket_count();
     proto::GetStatusResponse {
-        busiest: join_all(busiest).await,
+        busiest,
         server: Some(proto::ServerInfo {
             id: engine.id(),
             version: env!("CARGO_PKG_VERSION").into(),
@@ -69,8 +77,10 @@ pub async fn status(engine: &Engine) -> proto::GetStatusResponse {
         history: (engine.limiter().activity().history().into_iter())
             .map(counts)
             .collect(),
-        jobs: jobs(engine, 0, DEFAULT_PAGE_SIZE).0,
+        jobs: jobs(engine, stored_jobs, 0, DEFAULT_PAGE_SIZE).0,
         workers: workers(engine, 0, DEFAULT_PAGE_SIZE).0,
+        job_store,
+        stored_jobs: listed.unwrap_or_default(),
     }
 }
 
@@ -103,7 +113,8 @@ impl admin_server::Admin for AdminService {
         &self,
         _: Request<proto::GetStatusRequest>,
     ) -> Reply<proto::GetStatusResponse> {
-        Ok(Response::new(status(&self.engine).await))
+        let status = status(&self.engine, self.stored_jobs.as_deref()).await;
+        Ok(Response::new(status))
     }
 
     async fn list_buckets(
@@ -131,7 +142,8 @@ impl admin_server::Admin for AdminService {
     ) -> Reply<proto::ListJobsResponse> {
         let request = request.into_inner();
         let after = parse_page_token(&request.page_token)?;
-        let (jobs, next_page_token) = jobs(&self.engine, after, page_size(request.page_size));
+        let size = page_size(request.page_size);
+        let (jobs, next_page_token) = jobs(&self.engine, self.stored_jobs.as_deref(), after, size);
         Ok(Response::new(proto::ListJobsResponse {
             jobs,
             next_page_token,
@@ -189,11 +201,19 @@ impl admin_server::Admin for AdminService {
     }
 }
 
-fn jobs(engine: &Engine, after: u64, size: usize) -> (Vec<proto::JobInfo>, String) {
-    page(
-        engine.overview().list_jobs(after, size + 1).into_iter(),
-        size,
-    )
+fn jobs(
+    engine: &Engine,
+    stored_jobs: Option<&StoredJobs>,
+    after: u64,
+    size: usize,
+) -> (Vec<proto::JobInfo>, String) {
+    let mut listed = engine.overview().list_jobs(after, size + 1);
+    if let Some(monitor) = stored_jobs.map(StoredJobs::monitor) {
+        for (id, entry) in &mut listed {
+            monitor.complete(*id, entry);
+        }
+    }
+    page(listed.into_iter(), size)
 }
 
 fn workers(engine: &Engine, after: u64, size: usize) -> (Vec<proto::WorkerInfo>, String) {

@@ -61,7 +61,7 @@ impl Endpoints {
         let services = Services {
             admin: admin::service(engine.clone(), access.clone(), stored_jobs.clone()),
             stored_jobs: StoredJobsService::new(
-                stored_jobs,
+                stored_jobs.clone(),
                 access.clone(),
                 intake.clone(),
                 options,
@@ -71,7 +71,7 @@ impl Endpoints {
         };
         Self {
             grpc: GrpcRouter::new(engine, access, intake.clone(), streams, services),
-            http: HttpRouter::new(engine.clone(), access.clone(), intake),
+            http: HttpRouter::new(engine.clone(), access.clone(), intake, stored_jobs),
         }
     }
 

@@ -169,6 +169,6 @@ fn describe_key(key: &JobKey) -> proto::StoredJob {
     }
 }
 
-fn timestamp(since_epoch: Duration) -> prost_types::Timestamp {
+pub fn timestamp(since_epoch: Duration) -> prost_types::Timestamp {
     (SystemTime::UNIX_EPOCH + since_epoch).into()
 }

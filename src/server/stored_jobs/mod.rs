@@ -10,6 +10,7 @@ mod followers;
 mod format;
 mod items;
 mod job;
+mod monitor;
 mod owner;
 mod page;
 mod read;
@@ -18,6 +19,7 @@ mod service;
 mod store;
 mod submit;
 
+pub use monitor::Monitor;
 pub use owner::require_access;
 pub use read::Reader;
 pub use service::{Settings, StoredJobs};

@@ -13,7 +13,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     format::{Control, encode},
-    job::{Job, describe_damaged},
+    job::Job,
+    monitor::Monitor,
     owner::{Owner, require_access},
     read::Reader,
     run::Runners,
@@ -28,7 +29,7 @@ use crate::{
         access::{Access, Permissions},
         validate,
     },
-    store::jobs::{JobRow, JobStorage, MAX_LISTED_BYTES, Parts, Schedule, Usage, Write, Written},
+    store::jobs::{JobRow, JobStorage, MAX_LISTED_BYTES, Parts, Schedule, Write, Written},
 };
 
 pub struct StoredJobs {
@@ -45,13 +46,6 @@ pub struct Settings {
     pub retention: Duration,
     pub max_store_bytes: u64,
     pub max_running: usize,
-}
-
-/// What this server has done since it started.
-pub struct Counts {
-    pub submitted_items: u64,
-    pub saved_results: u64,
-    pub store_failures: u64,
 }
 
 impl StoredJobs {
@@ -98,19 +92,11 @@ impl StoredJobs {
         self.store.close().await;
     }
 
-    pub async fn usage(&self) -> Result<Usage, Fault> {
-        self.store.usage().await
-    }
-
-    pub fn max_store_bytes(&self) -> u64 {
-        self.max_store_bytes
-    }
-
-    pub fn counts(&self) -> Counts {
-        Counts {
+    pub fn monitor(&self) -> Monitor<'_> {
+        Monitor {
+            runners: &self.runners,
+            max_bytes: self.max_store_bytes,
             submitted_items: self.submitted_items.load(Relaxed),
-            saved_results: self.runners.saved_results(),
-            store_failures: self.store.failures(),
         }
     }
 
@@ -154,15 +140,7 @@ impl StoredJobs {
         let has_more = rows.len() > page_size || bytes >= MAX_LISTED_BYTES;
         rows.truncate(page_size);
         let last = rows.last().filter(|_| has_more).map(|row| row.key.number);
-        let describe = |row: JobRow| {
-            let damaged = describe_damaged(&row.key);
-            let mut job = Job::decode(row).map_or(damaged, |job| self.runners.describe(&job));
-            // A thousand lists of handlers could take a page beyond 4 MiB.
-            job.progress
-                .iter_mut()
-                .for_each(|it| it.other_handlers.clear());
-            job
-        };
+        let describe = |row| self.runners.describe_listed(row);
         let token = last.map(|number| number.to_string()).unwrap_or_default();
         Ok((rows.into_iter().map(describe).collect(), token))
     }

@@ -8,6 +8,8 @@ use std::{
 
 use bytes::Bytes;
 use hashbrown::HashMap;
+use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::{
     followers::{Follower, Followers},
@@ -23,6 +25,10 @@ use crate::{
     },
 };
 
+/// Operators see a failed write for this long. Running jobs try again more often, so a lasting fault
+/// shows without a gap.
+const WRITE_FAILURE_SHOWN: Duration = Duration::from_secs(5);
+
 pub struct Store {
     storage: Box<dyn JobStorage>,
     retention: Duration,
@@ -31,6 +37,7 @@ pub struct Store {
     failures: AtomicU64,
     /// Reads go on while writes fail, so only a write shows that the store works again.
     is_failing: AtomicBool,
+    last_write_failure: Mutex<Option<(Instant, Fault)>>,
 }
 
 pub fn no_such_job(id: &str) -> Fault {
@@ -50,6 +57,7 @@ impl Store {
             last_number: AtomicU64::new(0),
             failures: AtomicU64::new(0),
             is_failing: AtomicBool::new(false),
+            last_write_failure: Mutex::default(),
         }
     }
 
@@ -86,6 +94,11 @@ impl Store {
         self.failures.load(Relaxed)
     }
 
+    pub fn recent_write_failure(&self) -> Option<Fault> {
+        let (time, fault) = self.last_write_failure.lock().clone()?;
+        (time.elapsed() < WRITE_FAILURE_SHOWN).then_some(fault)
+    }
+
     pub async fn row(&self, id: &str) -> Result<Option<JobRow>, Fault> {
         self.record(self.storage.get(id).await)
     }
@@ -103,6 +116,10 @@ impl Store {
         max: usize,
     ) -> Result<Vec<JobRow>, Fault> {
         self.record(self.storage.list(owner, before, max).await)
+    }
+
+    pub async fn active(&self, max: usize) -> Result<Vec<JobRow>, Fault> {
+        self.record(self.storage.active(max).await)
     }
 
     pub async fn read(
@@ -131,7 +148,9 @@ impl Store {
 
     pub async fn write(&self, write: Write) -> Result<Written, Fault> {
         let id = write.job.id.clone();
-        let written = self.record(self.storage.write(write).await)?;
+        let written = (self.record(self.storage.write(write).await)).inspect_err(|fault| {
+            *self.last_write_failure.lock() = Some((Instant::now(), fault.clone()));
+        })?;
         if matches!(written, Written::Done(_)) {
             self.followers.wake(&id);
             if self.is_failing.swap(false, Relaxed) {

@@ -35,6 +35,10 @@ pub trait JobStorage: Send + Sync {
         max: usize,
     ) -> Result<Vec<JobRow>, Fault>;
 
+    /// Returns up to `max` jobs: those that any server runs, and then the queued ones. It stops early
+    /// at [`MAX_LISTED_BYTES`].
+    async fn active(&self, max: usize) -> Result<Vec<JobRow>, Fault>;
+
     /// Returns blocks in the order of the query, and stops once it has `max_bytes`.
     async fn read(
         &self,

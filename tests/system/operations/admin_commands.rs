@@ -8,6 +8,7 @@ use super::{
         await_status, claim_each, configured_server, pause, reason, remaining, take,
         take_from_many, take_with_spec,
     },
+    stored_jobs::{server_with_job_store, stop, submit, usage},
 };
 use crate::support::{Server, paceline};
 
@@ -64,6 +65,29 @@ async fn status_shows_buckets_jobs_and_workers() {
     );
     let worker = row(&text, "worker-");
     assert!(worker.contains(" box 2/2 working ") && worker.ends_with(" fetch"));
+}
+
+#[tokio::test]
+async fn status_shows_each_stored_job_once_and_its_id_as_text() {
+    let (server, _folder) = server_with_job_store(&["--max-job-store-bytes=3145728"]);
+    submit(&server, "nightly", "crawl", 5).await;
+    submit(&server, "halted", "", 2).await;
+    stop(&server, "halted").await;
+    submit(&server, CONTROL_TEXT, "", 0).await;
+    await_status(&server, |status| usage(status) == Some([3, 1, 0])).await;
+
+    let text = stdout(&server, &["status"]);
+    let summary = row(&text, "Stored jobs");
+    assert!(summary.starts_with("Stored jobs (file): 3 (1 running, 0 queued), 3."));
+    assert!(summary.ends_with(" KiB of 3.0 MiB"), "{summary}");
+    assert!(text.contains("\nJobs: none\n"), "{text}");
+    let running = row(&text, "nightly");
+    assert!(running.starts_with("nightly crawl fetch running 0/5 0 "));
+    assert!(running.ends_with(" - a worker"), "{running}");
+    let stopped = row(&text, "halted");
+    assert!(stopped.starts_with("halted - fetch stopped (JOB_CANCELLED) 0/2 0 "));
+    assert!(stopped.contains("days"), "{stopped}");
+    assert!(text.contains("é") && !text.contains(['\x1b', '\r', '\u{202e}']));
 }
 
 #[tokio::test]

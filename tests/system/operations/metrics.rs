@@ -11,8 +11,9 @@ use super::{
         LIMITS, acquire, admin, await_status, claim, claim_each, seconds, take, take_from_many,
         take_with_spec,
     },
+    stored_jobs::{submit, usage},
 };
-use crate::support::{Server, eventually, http, redis::Redis};
+use crate::support::{Server, eventually, http, redis::Redis, until};
 
 struct MetricsServer {
     server: Server,
@@ -25,7 +26,8 @@ impl MetricsServer {
         let path = |name| directory.path().join(name).display().to_string();
         fs::write(path("config"), config).unwrap();
         let files = ["--config", &path("config"), "--state-file", &path("state")];
-        let server = Server::start(&[&files[..], &["--http-listen", "127.0.0.1:0"]].concat());
+        let more = ["--job-store", &path("jobs.db"), "--http-listen=127.0.0.1:0"];
+        let server = Server::start(&[&files[..], &more].concat());
         Self { server, directory }
     }
 
@@ -192,6 +194,36 @@ async fn attempts_and_slots_are_counted_and_no_caller_adds_a_series() {
 }
 
 #[tokio::test]
+async fn stored_jobs_are_counted_and_a_repeated_submit_is_not() {
+    let monitored = MetricsServer::start(LIMITS);
+    let server = &monitored.server;
+    for (id, items) in [("a", 5), ("a", 5), ("b", 0), ("c", 0)] {
+        submit(server, id, "", items).await;
+    }
+    let mut worker = Worker::start(&mut server.stub().await, "box", vec!["fetch".into()]).await;
+    for task in worker.receive(2, |message| message.tasks).await {
+        worker.answer(&task, None);
+    }
+    let are_saved = async || monitored.values()["stored_results_total"] == 2.0;
+    until("the results", are_saved).await;
+    let status = await_status(server, |status| usage(status) == Some([3, 1, 0])).await;
+    let bytes = status.job_store.unwrap().usage.unwrap().bytes;
+    monitored.assert_values(&[
+        (r#"stored_jobs{state="running"}"#, 1),
+        (r#"stored_jobs{state="queued"}"#, 0),
+        (r#"stored_jobs{state="idle"}"#, 2),
+        ("stored_items_total", 5),
+        ("job_store_bytes", bytes as u32),
+        ("job_store_errors_total", 0),
+        ("job_store_up", 1),
+    ]);
+    assert_eq!(
+        monitored.values()["job_store_max_bytes"],
+        10.0 * 1024_f64.powi(3)
+    );
+}
+
+#[tokio::test]
 #[ignore = "needs redis-server"]
 async fn the_status_sends_no_request_to_a_store_that_is_down() {
     let mut redis = Redis::start();
@@ -235,7 +267,7 @@ async fn promtool_accepts_the_metrics_and_the_documented_alerts() {
     let (alerts, _) = alerts.split_once("```").unwrap();
     let metrics = monitored.text();
     for rest in alerts.split("paceline_").skip(1) {
-        let name = rest.split(['{', '[', ' ', ')']).next().unwrap();
+        let name = rest.split(['{', '[', ' ', ')', '\n']).next().unwrap();
         assert!(metrics.contains(&format!("\npaceline_{name}")), "{name}");
     }
     for (kind, text) in [("metrics", &*metrics), ("rules", alerts)] {

@@ -9,3 +9,4 @@ mod metrics;
 mod rpc_helpers;
 mod state_file;
 mod status_page;
+mod stored_jobs;

@@ -38,7 +38,7 @@ const scenarios = {
     assert.match((await cells("workers")).at(-1), /^\d+ (s|min)/);
     await page.locator("#legend").getByText(/^[1-9]\d* refused/).waitFor();
     assert.equal(await page.title(), "paceline");
-    assert.ok(await page.locator("#scope").isHidden());
+    assert.equal(await page.locator("#scope:visible, #job-store:visible").count(), 0);
 
     await page.locator("#jobs .name small").selectText();
     const line = () => document.querySelector("#plot polyline.refused").getAttribute("points");
@@ -80,6 +80,34 @@ const scenarios = {
     ]) {
       await page.locator(`#${table} tr`, { hasText: key }).getByText(words).waitFor();
     }
+  },
+
+  async stored(page, html) {
+    await page.getByText(/^4 stored, 1 running, 1 queued; [\d.]+ KiB of 10 GiB in a file$/).waitFor();
+    const column = (number) => page.locator(`#stored td:nth-child(${number})`).allTextContents();
+    assert.deepEqual(await column(1), ["next", html + html, "empty", "halted"]);
+    assert.deepEqual(await column(2), ["0 of 1", "0 of 5", "0 of 0", "0 of 2"]);
+    assert.deepEqual(await column(3), ["queued", "has no worker", "done", "stoppedJOB_CANCELLED"]);
+    assert.match((await column(7)).join(), /^(\d+ (s|min)[^,]*,?){4}$/);
+    assert.match((await column(8)).join(), /^-,-(,(7 d|6 d 23 h)){2}$/);
+    assert.equal(await page.locator("main img, main script, #jobs tr").count(), 0);
+    for (const width of [320, 960]) {
+      await page.setViewportSize({ width, height: 800 });
+      assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), width);
+    }
+
+    statusOverride = (status) => {
+      const damaged = { spec: undefined, progress: undefined, stopReason: "JOB_DAMAGED" };
+      Object.assign(status.storedJobs[3], damaged);
+    };
+    await page.locator("#stored").getByText("JOB_DAMAGED").waitFor();
+    statusOverride = (status) => {
+      Object.assign(status.jobStore, { error: "the disk is gone", usage: undefined });
+      delete status.storedJobs;
+    };
+    await page.getByRole("alert").getByText("Stored jobs wait, because the disk is gone.").waitFor();
+    await page.locator("#stored").getByText("cannot be read").waitFor();
+    await page.locator("#jobs tr", { hasText: "0 of 5" }).getByText("stored").waitFor();
   },
 
   async token(page, operator, crawler) {

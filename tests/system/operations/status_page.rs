@@ -4,7 +4,10 @@ use std::{fs, process::Command};
 
 use super::{
     manual_streams::{Job, Worker},
-    rpc_helpers::{acquire, claim_each, configured_server, pause, take, take_with_spec},
+    rpc_helpers::{
+        acquire, await_status, claim_each, configured_server, pause, take, take_with_spec,
+    },
+    stored_jobs::{server_with_job_store, stop, submit},
 };
 use crate::support::{Server, paceline};
 
@@ -72,6 +75,19 @@ async fn the_page_shows_each_kind_of_limit_and_keys_that_only_have_waiters() {
         () = browse(&server, &["kinds"]) => {}
         () = keep_claiming => unreachable!(),
     }
+}
+
+#[tokio::test]
+#[ignore = "needs node, playwright-core and chromium"]
+async fn the_page_shows_each_stored_job_once_and_its_id_as_text() {
+    let (server, _folder) = server_with_job_store(&["--max-jobs=2"]);
+    submit(&server, HTML, HTML, 5).await;
+    await_status(&server, |status| status.jobs.len() == 1).await;
+    for (id, items) in [("next", 1), ("halted", 2), ("empty", 0)] {
+        submit(&server, id, "", items).await;
+    }
+    stop(&server, "halted").await;
+    browse(&server, &["stored", HTML]).await;
 }
 
 #[tokio::test]

@@ -9,12 +9,15 @@ use crate::{
     engine::Engine,
     limit::Part,
     limiter::{Activity, Verdict, WAIT_BOUNDS, WaitHistogram},
-    server::transport::alive_tasks,
+    server::{
+        stored_jobs::{Monitor, StoredJobs},
+        transport::alive_tasks,
+    },
 };
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-pub fn render(engine: &Engine) -> String {
+pub async fn render(engine: &Engine, stored_jobs: Option<&StoredJobs>) -> String {
     let mut text = Exposition::default();
     text.family("build_info", "gauge", "Always 1.");
     text.sample("", &[("version", env!("CARGO_PKG_VERSION"))], 1);
@@ -61,15 +64,15 @@ pub fn render(engine: &Engine) -> String {
     }
     let is_up = u8::from(engine.store().is_up());
     text.gauge("store_up", "1 while the store is reachable.", is_up);
-    text.family(
+    let errors = engine.store().failed_transactions();
+    text.counter(
         "store_errors_total",
-        "counter",
         "Store transactions that failed.",
+        errors,
     );
-    text.sample("", &[], engine.store().failed_transactions());
     let help = "Calls allowed by --on-store-error allow.";
-    text.family("store_error_allowed_total", "counter", help);
-    text.sample("", &[], engine.store().failed_open_calls());
+    let allowed = engine.store().failed_open_calls();
+    text.counter("store_error_allowed_total", help, allowed);
     text.gauge(
         "peers",
         "Other servers that share the store.",
@@ -80,7 +83,33 @@ pub fn render(engine: &Engine) -> String {
         "Tokio tasks alive in the server.",
         alive_tasks(),
     );
+    if let Some(jobs) = stored_jobs {
+        job_store(&mut text, jobs.monitor()).await;
+    }
     text.written
+}
+
+async fn job_store(text: &mut Exposition, monitor: Monitor<'_>) {
+    let (store, counts) = (monitor.store_info().await, monitor.counts());
+    let help = "1 while the job store can be read and written.";
+    text.gauge("job_store_up", help, u8::from(store.error.is_empty()));
+    if let Some(usage) = store.usage {
+        text.family("stored_jobs", "gauge", "Jobs in the job store.");
+        let (running, queued) = (usage.running, usage.queued);
+        let idle = usage.jobs.saturating_sub(running + queued);
+        for (state, count) in [("running", running), ("queued", queued), ("idle", idle)] {
+            text.sample("", &[("state", state)], count);
+        }
+        text.gauge("job_store_bytes", "Bytes in the job store.", usage.bytes);
+    }
+    let help = "The size of the job store at which submits are refused.";
+    text.gauge("job_store_max_bytes", help, store.max_bytes);
+    let help = "Operations on the job store that failed.";
+    text.counter("job_store_errors_total", help, counts.store_failures);
+    let help = "Items that this server has added to stored jobs.";
+    text.counter("stored_items_total", help, counts.submitted_items);
+    let help = "Results of stored jobs that this server has saved.";
+    text.counter("stored_results_total", help, counts.saved_results);
 }
 
 fn configured_limits(text: &mut Exposition, engine: &Engine) {
@@ -192,6 +221,11 @@ impl Exposition {
     fn gauge(&mut self, name: &'static str, help: &str, value: impl Display) {
         self.family(name, "gauge", help);
         self.sample("", &[], value);
+    }
+
+    fn counter(&mut self, name: &'static str, help: &str, count: impl Display) {
+        self.family(name, "counter", help);
+        self.sample("", &[], count);
     }
 
     /// Writes a counter with one series for successes and one for failures.

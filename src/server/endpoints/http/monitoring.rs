@@ -25,10 +25,8 @@ async fn scrape(
         .access
         .authenticate(&request_headers)?
         .require_admin()?;
-    Ok(uncached(
-        metrics::CONTENT_TYPE,
-        metrics::render(&state.engine),
-    ))
+    let text = metrics::render(&state.engine, state.stored_jobs.as_deref()).await;
+    Ok(uncached(metrics::CONTENT_TYPE, text))
 }
 
 async fn status(
@@ -39,7 +37,7 @@ async fn status(
         .access
         .authenticate(&request_headers)?
         .require_admin()?;
-    let status = admin::status(&state.engine).await;
+    let status = admin::status(&state.engine, state.stored_jobs.as_deref()).await;
     Ok(uncached("application/json", json::encode(&status)))
 }
 

@@ -15,7 +15,10 @@ use super::{json_api, monitoring, page, response::ErrorResponse, state::AppState
 use crate::{
     engine::Engine,
     fault::Fault,
-    server::{access::Access, endpoints::intake::Intake, transport::ConnectionSlot},
+    server::{
+        access::Access, endpoints::intake::Intake, stored_jobs::StoredJobs,
+        transport::ConnectionSlot,
+    },
 };
 
 pub struct HttpRouter {
@@ -24,7 +27,12 @@ pub struct HttpRouter {
 }
 
 impl HttpRouter {
-    pub fn new(engine: Arc<Engine>, access: Arc<Access>, intake: Arc<Intake>) -> Self {
+    pub fn new(
+        engine: Arc<Engine>,
+        access: Arc<Access>,
+        intake: Arc<Intake>,
+        stored_jobs: Option<Arc<StoredJobs>>,
+    ) -> Self {
         // Only these routes can reach the engine. The error for an unknown path lists them all,
         // which lets the access tests notice a new route.
         let served = (json_api::routes().into_iter())
@@ -43,6 +51,7 @@ impl HttpRouter {
                 engine,
                 access: access.clone(),
                 intake,
+                stored_jobs,
             })
             .merge(page::files())
             .fallback(async || {

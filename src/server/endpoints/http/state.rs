@@ -6,7 +6,7 @@ use axum::routing::MethodRouter;
 
 use crate::{
     engine::Engine,
-    server::{access::Access, endpoints::intake::Intake},
+    server::{access::Access, endpoints::intake::Intake, stored_jobs::StoredJobs},
 };
 
 #[derive(Clone)]
@@ -14,6 +14,7 @@ pub struct AppState {
     pub engine: Arc<Engine>,
     pub access: Arc<Access>,
     pub intake: Arc<Intake>,
+    pub stored_jobs: Option<Arc<StoredJobs>>,
 }
 
 /// A path, and the handlers for its methods.

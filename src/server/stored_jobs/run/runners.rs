@@ -1,8 +1,11 @@
 //! What the tasks of this server's stored jobs share, and how calls reach them.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
 };
 
 use hashbrown::HashMap;
@@ -12,10 +15,17 @@ use tokio_util::task::{TaskTracker, task_tracker::TaskTrackerToken};
 
 use super::lease::Lease;
 use crate::{
+    dispatch::JobId,
     engine::{Engine, JobInput},
     proto,
     server::access::Access,
-    server::stored_jobs::{format::Activity, job::Job, store::Store},
+    server::stored_jobs::{
+        format::Activity,
+        job::{Job, describe_damaged},
+        store::Store,
+    },
+    store::jobs::JobRow,
+    wire::duration,
 };
 
 pub struct Runners {
@@ -36,6 +46,18 @@ struct TaskState {
     changed: Arc<Notify>,
     /// The job in the dispatcher, while the task runs it.
     input: Option<JobInput>,
+    saved: Saved,
+}
+
+/// A running job's figures as of its last write. The dispatcher knows only those of the current run.
+#[derive(Clone, Copy, Default)]
+struct Saved {
+    created_at: Duration,
+    received: u64,
+    is_input_complete: bool,
+    succeeded: u64,
+    failed: u64,
+    retries: u64,
 }
 
 /// A task's entry among the runners, which is removed when this is dropped.
@@ -84,6 +106,37 @@ impl Runners {
             .and_then(|input| input.status())
             .map(|it| activity(&it.progress));
         job.describe(self.store.now(), self.store.retention(), live)
+    }
+
+    /// Describes one of many jobs, even a damaged one.
+    pub fn describe_listed(&self, row: JobRow) -> proto::StoredJob {
+        let damaged = describe_damaged(&row.key);
+        let mut job = Job::decode(row).map_or(damaged, |job| self.describe(&job));
+        // A thousand lists of handlers could take a response beyond 4 MiB.
+        if let Some(progress) = &mut job.progress {
+            progress.other_handlers.clear();
+        }
+        job
+    }
+
+    /// Gives an entry of the dispatcher's list its stored job's figures. A MapJobs call is left as it
+    /// is, even if a stored job has its id.
+    pub fn complete_entry(&self, id: JobId, entry: &mut proto::JobInfo) {
+        let Some(progress) = &mut entry.progress else {
+            return;
+        };
+        let saved = (self.tasks.lock().get(&progress.job_id))
+            .filter(|task| task.input.as_ref().map(JobInput::id) == Some(id))
+            .map(|task| task.saved);
+        let Some(saved) = saved else { return };
+        progress.received = saved.received;
+        progress.input_complete = saved.is_input_complete;
+        progress.succeeded = saved.succeeded;
+        progress.failed = saved.failed;
+        progress.retries = saved.retries;
+        let age = self.store.now().saturating_sub(saved.created_at);
+        entry.age = Some(duration::encode(age));
+        entry.stored = true;
     }
 
     pub async fn drained(&self) {
@@ -142,6 +195,7 @@ impl Runners {
         let state = TaskState {
             changed: changed.clone(),
             input: None,
+            saved: Saved::default(),
         };
         self.tasks.lock().try_insert(id.clone(), state).ok()?;
         Some(Registration {
@@ -170,6 +224,19 @@ impl Registration {
     pub fn set_input(&self, input: Option<JobInput>) {
         if let Some(task) = self.runners.tasks.lock().get_mut(&self.id) {
             task.input = input;
+        }
+    }
+
+    pub fn set_saved(&self, job: &Job) {
+        if let Some(task) = self.runners.tasks.lock().get_mut(&self.id) {
+            task.saved = Saved {
+                created_at: Duration::from_micros(job.key.number),
+                received: job.input.received,
+                is_input_complete: job.input.is_complete,
+                succeeded: job.progress.succeeded,
+                failed: job.progress.failed,
+                retries: job.progress.retries,
+            };
         }
     }
 }

@@ -61,6 +61,7 @@ pub async fn wait_to_retry(task: &Registration) {
 
 impl<'a> Saver<'a> {
     pub fn new(task: &'a Registration, job: Job) -> Self {
+        task.set_saved(&job);
         Self {
             task,
             stops: job.control.stops,
@@ -137,6 +138,7 @@ impl<'a> Saver<'a> {
     fn adopt(&mut self, state: RowState, feeder: &mut Feeder) -> Result<bool, End> {
         let before = self.job.control.clone();
         self.job.update(state).map_err(|_| End::Lost)?;
+        self.task.set_saved(&self.job);
         if self.job.control.retry_rounds != before.retry_rounds {
             feeder.rewind(&self.job);
         }

@@ -83,6 +83,10 @@ impl JobStorage for SqliteJobs {
             .await
     }
 
+    async fn active(&self, max: usize) -> Result<Vec<JobRow>, Fault> {
+        self.readers.run(move |it| reads::active(it, max)).await
+    }
+
     async fn read(
         &self,
         job: &JobKey,

@@ -34,9 +34,13 @@ pub fn list(
     let mut statement = connection.prepare_cached(&query)?;
     let before = i64::try_from(before).unwrap_or(i64::MAX);
     let jobs = statement.query_map(params![owner, before], job_row)?;
-    take_bytes(jobs.take(max), MAX_LISTED_BYTES, |job| {
-        job.definition.value.len()
-    })
+    take_listed(jobs.take(max))
+}
+
+pub fn active(connection: &Connection, max: usize) -> Result<Vec<JobRow>> {
+    let query = format!("{SELECT_JOBS} WHERE state >= ? ORDER BY state DESC, since DESC");
+    let mut statement = connection.prepare_cached(&query)?;
+    take_listed(statement.query_map([QUEUED], job_row)?.take(max))
 }
 
 pub fn blocks(
@@ -161,6 +165,10 @@ fn job_row(row: &Row<'_>) -> Result<JobRow> {
 fn bytes(row: &Row<'_>, column: usize) -> Result<Bytes> {
     let value: Option<Vec<u8>> = row.get(column)?;
     Ok(value.unwrap_or_default().into())
+}
+
+fn take_listed(jobs: impl Iterator<Item = Result<JobRow>>) -> Result<Vec<JobRow>> {
+    take_bytes(jobs, MAX_LISTED_BYTES, |job| job.definition.value.len())
 }
 
 /// Collects rows until they have `max_bytes` together, and reads none beyond that.

@@ -88,16 +88,34 @@ function operations.get()
   return { row_of(argument()) }
 end
 
-function operations.list()
-  local has_owner, owner, before, max = argument() == '1', argument(), argument(), argument()
-  local group, bytes_left, rows = group_of(has_owner and owner), tonumber(argument()), {}
-  for _, entry in ipairs(listed_before(group, before, max)) do
+local function rows_of(ids, bytes_left)
+  local rows = {}
+  for _, id in ipairs(ids) do
     if bytes_left <= 0 then break end
-    local row = row_of(entry:sub(#group + #before + 1))
+    local row = row_of(id)
     rows[#rows + 1] = row
     bytes_left = bytes_left - (row and row[4] and #row[4] or 0)
   end
   return rows
+end
+
+function operations.list()
+  local has_owner, owner, before, max = argument() == '1', argument(), argument(), argument()
+  local group, ids = group_of(has_owner and owner), {}
+  for i, entry in ipairs(listed_before(group, before, max)) do
+    ids[i] = entry:sub(#group + #before + 1)
+  end
+  return rows_of(ids, tonumber(argument()))
+end
+
+function operations.active()
+  local max, ids = tonumber(argument()), {}
+  for _, set in ipairs({ running, queued }) do
+    for _, id in ipairs(call('ZRANGEBYSCORE', set, '-inf', '+inf', 'LIMIT', 0, max - #ids)) do
+      ids[#ids + 1] = id
+    end
+  end
+  return rows_of(ids, tonumber(argument()))
 end
 
 local function read_blocks(kind, keys, bytes_left)

@@ -66,6 +66,12 @@ impl JobStorage for RedisJobs {
         Ok(rows.into_iter().map(job_row).collect())
     }
 
+    async fn active(&self, max: usize) -> Result<Vec<JobRow>, Fault> {
+        let arguments = (max, MAX_LISTED_BYTES);
+        let rows: Vec<RowReply> = self.link.call("active", None, arguments).await?;
+        Ok(rows.into_iter().map(job_row).collect())
+    }
+
     async fn read(
         &self,
         job: &JobKey,

@@ -11,6 +11,7 @@ const UNITS = [
   ["min", 60],
   ["s", 1],
 ];
+const BYTE_UNITS = ["B", "KiB", "MiB", "GiB", "TiB"];
 
 /**
  * @param {string | number | undefined} field A number or a duration, which proto3 JSON omits if it is zero.
@@ -28,6 +29,16 @@ export function count(field) {
   const value = number(field);
   const size = Math.abs(value);
   return (size >= 100 && size < 1e6 ? WHOLE : SHORT).format(value);
+}
+
+/**
+ * @param {string | undefined} field
+ * @returns {string} A number of bytes, such as "1.5 MiB".
+ */
+export function bytes(field) {
+  const value = number(field);
+  const power = Math.max(0, BYTE_UNITS.findLastIndex((_, power) => value >= 1024 ** power));
+  return `${count(value / 1024 ** power)} ${BYTE_UNITS[power]}`;
 }
 
 /**

@@ -3,6 +3,7 @@
 /** @import { Status } from "./types.js" */
 import { byId } from "./dom.js";
 import { showFigures } from "./figures.js";
+import { showJobs } from "./jobs.js";
 import { showPlot } from "./plot.js";
 import { showTables } from "./tables.js";
 
@@ -49,15 +50,18 @@ function showStatus(status) {
   showFigures(status);
   showPlot(status.history ?? []);
   showTables(status);
+  showJobs(status);
   lastUpdate = new Date();
   byId("login").hidden = true;
   byId("status").hidden = false;
   byId("status").classList.remove("stale");
-  if (status.server.storeUp) {
-    showConnection("Live", "good", "");
-  } else {
+  if (!status.server.storeUp) {
     const alarm = "The server cannot reach its store. Until it can, calls fail or are all allowed, depending on --on-store-error.";
     showConnection("Store down", "bad", alarm);
+  } else if (status.jobStore?.error) {
+    showConnection("Job store down", "bad", `Stored jobs wait, because ${status.jobStore.error}.`);
+  } else {
+    showConnection("Live", "good", "");
   }
 }
 

@@ -14,15 +14,17 @@ const HTML: &str = "text/html; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 const STYLE: &str = "text/css; charset=utf-8";
 
-const FILES: [(&str, &str, &str); 9] = [
+const FILES: [(&str, &str, &str); 11] = [
     ("/", HTML, include_str!("index.html")),
     ("/page/style.css", STYLE, include_str!("style.css")),
     ("/page/icon.svg", "image/svg+xml", include_str!("icon.svg")),
     ("/page/dom.js", SCRIPT, include_str!("dom.js")),
     ("/page/figures.js", SCRIPT, include_str!("figures.js")),
     ("/page/format.js", SCRIPT, include_str!("format.js")),
+    ("/page/jobs.js", SCRIPT, include_str!("jobs.js")),
     ("/page/main.js", SCRIPT, include_str!("main.js")),
     ("/page/plot.js", SCRIPT, include_str!("plot.js")),
+    ("/page/table.js", SCRIPT, include_str!("table.js")),
     ("/page/tables.js", SCRIPT, include_str!("tables.js")),
 ];
 

@@ -1,36 +1,11 @@
-// Shows the tables of buckets, jobs and workers.
+// Shows the tables of buckets and workers.
 
-/** @import { Busy, Job, Part, Status, Worker } from "./types.js" */
+/** @import { Busy, Part, Status, Worker } from "./types.js" */
 /** @import { Child } from "./dom.js" */
-import { bar, byId, html, label, show } from "./dom.js";
+/** @import { Column } from "./table.js" */
+import { bar, html, label } from "./dom.js";
 import { count, duration, number, rate } from "./format.js";
-
-/**
- * @template Row
- * @typedef {[title: string, className: string, cell: (row: Row) => Child[]]} Column
- */
-
-/** @type {Record<string, [text: string, tone: string]>} */
-const WAITS = {
-  WAIT_REASON_WORKER: ["has no worker", "bad"],
-  WAIT_REASON_SLOT: ["waits for a slot", ""],
-  WAIT_REASON_TOKENS: ["waits for tokens", ""],
-  WAIT_REASON_PAUSE: ["paused", "warn"],
-  WAIT_REASON_BACKOFF: ["backing off", "warn"],
-  WAIT_REASON_READER: ["results unread", "warn"],
-};
-
-/** @type {Column<Job>[]} */
-const JOBS = [
-  ["Job", "name", (job) => named(job.name || job.handler, job.progress.jobId)],
-  ["Progress", "gauge", progress],
-  ["State", "state", (job) => [state(job)]],
-  ["Handler", "text", (job) => [label(job.handler), job.priority ? note(`priority ${job.priority}`) : ""]],
-  ["Running", "count", (job) => [figure(job.progress.running)]],
-  ["Failed", "count", (job) => [figure(job.progress.failed, "refused")]],
-  ["Retries", "count", (job) => [figure(job.progress.retries)]],
-  ["Age", "count", (job) => [duration(number(job.age))]],
-];
+import { figure, named, note, oldestOf, showTable, tag } from "./table.js";
 
 /** @type {Column<Worker>[]} */
 const WORKERS = [
@@ -52,7 +27,7 @@ const WORKERS = [
  * @param {Status} status
  * @returns {void}
  */
-export function showTables({ server, busiest = [], jobs = [], workers = [] }) {
+export function showTables({ server, busiest = [], workers = [] }) {
   /** @type {Column<Busy>[]} */
   const keys = [
     ["Key", "name", (busy) => named(busy.bucket.key, describeLimit(busy))],
@@ -68,32 +43,7 @@ export function showTables({ server, busiest = [], jobs = [], workers = [] }) {
   const others = busiest.filter((busy) => !limited.includes(busy));
   showTable("limited", [...keys, ...limits], limited, "No key is being limited.");
   showTable("busy", keys, others, "No other key has been used recently.");
-  showTable("jobs", JOBS, jobs, "No job is running.", server.jobs);
-  showTable("workers", WORKERS, workers, "No worker is connected.", server.workers);
-}
-
-/**
- * @template Row
- * @param {string} id
- * @param {Column<Row>[]} columns
- * @param {Row[]} rows
- * @param {string} whenEmpty
- * @param {number} [total]
- * @returns {void}
- */
-function showTable(id, columns, rows, whenEmpty, total = 0) {
-  if (rows.length === 0) return show(byId(id), html("p", "empty quiet", whenEmpty));
-  const head = html("tr", "", ...columns.map(([title, className]) => html("th", className, title)));
-  const body = rows.map((row) => {
-    const cells = columns.map(([title, className, fill]) => {
-      const cell = html("td", className, ...fill(row));
-      cell.dataset.title = title;
-      return cell;
-    });
-    return html("tr", "", ...cells);
-  });
-  const table = html("table", "", html("thead", "", head), html("tbody", "", ...body));
-  show(byId(id), table, note(total > rows.length ? `The oldest ${rows.length} of ${count(total)}.` : ""));
+  showTable("workers", WORKERS, workers, "No worker is connected.", oldestOf(workers.length, server.workers));
 }
 
 /**
@@ -131,36 +81,3 @@ function tokensLeft({ bucket, limitKind }, storeUp) {
 function balance({ limit, remaining = 0 }) {
   return `${count(Math.floor(remaining))} of ${count(limit?.capacity)}${limit?.per ? "" : " slots free"}`;
 }
-
-/**
- * @param {Job} job
- * @returns {Child[]}
- */
-function progress({ progress: { received, succeeded, failed, inputComplete } }) {
-  const done = number(succeeded) + number(failed);
-  return [
-    bar(number(received), ["granted", number(succeeded)], ["refused", number(failed)]),
-    note(`${count(done)} of ${count(received)}${inputComplete ? "" : " read so far"}`),
-  ];
-}
-
-/**
- * @param {Job} job
- * @returns {HTMLElement}
- */
-function state({ progress: { waitingFor, running, inputComplete } }) {
-  if (waitingFor) return tag(...(WAITS[waitingFor] ?? ["waiting", ""]));
-  return running || inputComplete ? tag("running", "good") : tag("waits for input", "");
-}
-
-/** @type {(name: string, detail: string) => Child[]} */
-const named = (name, detail) => [label(name), note(detail)];
-
-/** @type {(text: string) => HTMLElement} */
-const note = (text) => html("small", "quiet", text);
-
-/** @type {(text: string, tone: string) => HTMLElement} */
-const tag = (text, tone) => html("span", `tag ${tone}`, text);
-
-/** @type {(value: string | number | undefined, tone?: string) => HTMLElement} */
-const figure = (value, tone = "") => html("span", value ? tone : "quiet", count(value));

@@ -8,6 +8,8 @@
  * @property {Counts[]} [history]
  * @property {Job[]} [jobs]
  * @property {Worker[]} [workers]
+ * @property {JobStore} [jobStore]
+ * @property {StoredJob[]} [storedJobs]
  */
 
 /**
@@ -30,7 +32,21 @@
 /** @typedef {{remaining?: number, limit?: Limit, limitSpec?: string}} Part */
 /** @typedef {Part & {key: string, pausedFor?: string, parts?: Part[]}} Bucket */
 /** @typedef {{bucket: Bucket, recent: Counts, waiters?: number, limitKind: string}} Busy */
-/** @typedef {{name?: string, handler: string, priority?: number, age: string, progress: Progress}} Job */
+/** @typedef {{name?: string, handler: string, priority?: number, age: string, progress: Progress, stored?: boolean}} Job */
+/** @typedef {{jobs?: string, running?: string, queued?: string, bytes?: string}} Usage */
+/** @typedef {{kind: string, error?: string, usage?: Usage, maxBytes?: string, time: string}} JobStore */
+
+/**
+ * A damaged job has neither a spec nor progress.
+ * @typedef {object} StoredJob
+ * @property {string} id
+ * @property {{name?: string, handler: string, priority?: number}} [spec]
+ * @property {string} state
+ * @property {string} [stopReason]
+ * @property {Progress} [progress]
+ * @property {string} createTime
+ * @property {string} [expireTime]
+ */
 
 /**
  * @typedef {object} Progress
