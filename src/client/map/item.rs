@@ -22,9 +22,9 @@ use crate::{
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Item {
-    pub(in crate::client) message: proto::Item,
+    pub(crate) message: proto::Item,
     /// Why the item cannot be sent, if it is invalid.
-    pub(in crate::client) invalid: Option<String>,
+    pub(crate) invalid: Option<String>,
 }
 
 impl Item {
@@ -75,7 +75,7 @@ impl Item {
     }
 
     /// Makes the item invalid if it is too large to send, and returns the size that it then has.
-    pub(in crate::client) fn check_size(&mut self) -> usize {
+    pub(crate) fn check_size(&mut self) -> usize {
         let bytes = self.message.encoded_len();
         if bytes <= MAX_MESSAGE_BYTES {
             return bytes;
@@ -111,7 +111,7 @@ pub struct ItemResult<T> {
 }
 
 impl<T: FromPayload> ItemResult<T> {
-    pub(in crate::client) fn decode(result: proto::ItemResult) -> Self {
+    pub(crate) fn decode(result: proto::ItemResult) -> Self {
         Self {
             index: result.index(),
             id: result.id,

@@ -47,7 +47,7 @@ impl Client {
 /// ```
 #[must_use]
 pub struct Job<T> {
-    pub(in crate::client) settings: JobSettings,
+    pub(crate) settings: JobSettings,
     value: PhantomData<fn() -> T>,
 }
 

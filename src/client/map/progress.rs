@@ -44,7 +44,7 @@ pub enum Wait {
 }
 
 impl Wait {
-    pub(in crate::client) fn decode(reason: WaitReason) -> Option<Self> {
+    pub(crate) fn decode(reason: WaitReason) -> Option<Self> {
         Some(match reason {
             WaitReason::Unspecified => return None,
             WaitReason::Worker => Self::Worker,

@@ -9,16 +9,14 @@ use std::{
 
 use futures_util::{StreamExt, stream::BoxStream};
 
+use super::placeholder;
 use crate::{
     client::{Item, streaming_call::BATCH_BYTES},
     proto,
-    wire::sizes::MAX_NAME_BYTES,
 };
 
 /// Each item counts this much beyond its own size, so that a batch of empty items is bounded too.
 const ITEM_OVERHEAD_BYTES: usize = 16;
-/// This is no limit in the notation, so the server fails an item that claims it, and quotes it.
-const UNSENDABLE: &str = "the client could not send this item";
 
 /// Reads the input at most one batch ahead.
 pub struct Batches<'a, E> {
@@ -88,23 +86,9 @@ impl<'a, E> Batches<'a, E> {
             None => item.message,
             Some(cause) => {
                 tracing::warn!(index = self.read, cause, "an item will fail as invalid");
-                placeholder(&item.message.id)
+                placeholder::item(&item.message.id)
             }
         });
         self.read += 1;
-    }
-}
-
-/// Returns what is stored in place of an item that cannot be sent, so that later items keep their
-/// indexes. It leaves out the cause, whose text may differ when the job is submitted again.
-fn placeholder(id: &str) -> proto::Item {
-    proto::Item {
-        payload: None,
-        id: id[..id.floor_char_boundary(MAX_NAME_BYTES)].into(),
-        claims: vec![proto::Claim {
-            key: "invalid".into(),
-            limit_spec: UNSENDABLE.into(),
-            ..Default::default()
-        }],
     }
 }

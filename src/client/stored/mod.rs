@@ -3,6 +3,8 @@
 mod batches;
 mod calls;
 mod handle;
+mod placeholder;
+mod position;
 mod results;
 mod status;
 mod submit;

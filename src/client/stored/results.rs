@@ -3,7 +3,7 @@
 use std::{
     collections::VecDeque,
     fmt,
-    future::poll_fn,
+    marker::PhantomData,
     mem,
     pin::Pin,
     task::{Context, Poll, ready},
@@ -13,13 +13,13 @@ use futures_util::{Stream, StreamExt, TryFutureExt, stream::BoxStream};
 use tokio::time::{Instant, Sleep, sleep};
 use tonic::{Response, Status};
 
-use super::{JobStatus, calls::Caller};
+use super::{JobStatus, calls::Caller, placeholder, position::Position};
 use crate::{
     client::{
         Error, FromPayload, ItemResult, Wait,
         reconnect::{ReconnectBackoff, STABLE_AFTER},
     },
-    proto::{ReadResultsRequest, ReadResultsResponse},
+    proto::{self, ReadResultsRequest, ReadResultsResponse},
 };
 
 /// A stream of a stored job's results. Set its options before reading from it.
@@ -39,15 +39,16 @@ use crate::{
 #[must_use = "results are read only while this is polled"]
 pub struct StoredResults<'a, T> {
     caller: Caller,
-    /// Its cursor is that of the last batch that has been yielded in full.
     request: ReadResultsRequest,
+    position: Position,
     /// What remains of one response. The next is not read until this is empty.
-    batch: VecDeque<ItemResult<T>>,
+    batch: VecDeque<proto::ItemResult>,
     cursor_after_batch: String,
     state: CallState,
     backoff: ReconnectBackoff,
     status: Option<JobStatus>,
     on_progress: Box<dyn FnMut(&JobStatus) + Send + 'a>,
+    value: PhantomData<fn() -> T>,
 }
 
 enum CallState {
@@ -67,6 +68,7 @@ impl<'a, T> StoredResults<'a, T> {
                 id,
                 ..Default::default()
             },
+            position: Position::default(),
             batch: VecDeque::new(),
             cursor_after_batch: String::new(),
             state: CallState::NotStarted,
@@ -74,6 +76,7 @@ impl<'a, T> StoredResults<'a, T> {
             status: None,
             on_progress: Box::new(|_| ()),
             caller,
+            value: PhantomData,
         }
     }
 
@@ -93,7 +96,7 @@ impl<'a, T> StoredResults<'a, T> {
 
     /// Starts after the [`cursor`](Self::cursor) of an earlier read that had the same `ordered`.
     pub fn after(mut self, cursor: impl Into<String>) -> Self {
-        self.request.cursor = cursor.into();
+        self.position = Position::parse(cursor.into());
         self
     }
 
@@ -103,12 +106,10 @@ impl<'a, T> StoredResults<'a, T> {
         self
     }
 
-    /// Returns the position from which a later read can continue without missing a result.
-    ///
-    /// It advances when the last result of a batch is yielded. So no result is repeated either, if
-    /// the cursor is taken at the end of the stream or after [`next_batch`](Self::next_batch).
-    pub fn cursor(&self) -> &str {
-        &self.request.cursor
+    /// Returns the position after the last result yielded. A read that starts there neither misses
+    /// nor repeats a result.
+    pub fn cursor(&self) -> String {
+        self.position.to_string()
     }
 
     /// Returns the job's status as it was last reported. After following a job to the end of the
@@ -124,40 +125,22 @@ impl<T: FromPayload> StoredResults<'_, T> {
         StreamExt::next(self).await
     }
 
-    /// Returns the next results that arrived together, of which there is at least one. This is
-    /// cancel safe.
-    pub async fn next_batch(&mut self) -> Option<Result<Vec<ItemResult<T>>, Error>> {
-        let filled = poll_fn(|cx| self.poll_batch(cx)).await?;
-        Some(filled.map(|()| {
-            self.finish_batch();
-            mem::take(&mut self.batch).into()
-        }))
-    }
-
-    /// Reads responses until the batch has a result. Returns `None` at the end of the stream.
-    fn poll_batch(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<(), Error>>> {
-        while self.batch.is_empty() {
-            match &mut self.state {
-                CallState::NotStarted => self.open(),
-                CallState::BackingOff(delay) => {
-                    ready!(delay.as_mut().poll(cx));
-                    self.open();
-                }
-                &mut CallState::Open {
-                    ref mut responses,
-                    since,
-                } => match ready!(responses.poll_next_unpin(cx)) {
-                    Some(Ok(response)) => self.receive(response, since),
-                    Some(Err(status)) => self.back_off(status)?,
-                    None => self.state = CallState::Ended,
-                },
-                CallState::Ended => return Poll::Ready(None),
-            }
+    /// Takes the batch's next result, if it has one.
+    fn next_in_batch(&mut self) -> Option<ItemResult<T>> {
+        let result = self.batch.pop_front()?;
+        self.position.take(&result);
+        if self.batch.is_empty() {
+            self.end_batch();
         }
-        Poll::Ready(Some(Ok(())))
+        let mut result = ItemResult::decode(result);
+        if let Err(error) = &mut result.outcome {
+            placeholder::explain(error);
+        }
+        Some(result)
     }
 
     fn open(&mut self) {
+        self.request.cursor = self.position.start_call();
         let (mut stub, request) = (self.caller.stub(), self.request.clone());
         let call = async move { stub.read_results(request).await };
         self.state = CallState::Open {
@@ -171,18 +154,19 @@ impl<T: FromPayload> StoredResults<'_, T> {
             self.backoff.reset();
         }
         let results = response.results.into_iter();
-        self.batch.extend(results.map(ItemResult::decode));
+        (self.batch).extend(results.filter(|result| !self.position.skip(result)));
         self.cursor_after_batch = response.cursor;
         if self.batch.is_empty() {
-            self.finish_batch();
+            self.end_batch();
         }
         if response.job.is_some() {
             (self.on_progress)(self.status.insert(JobStatus::decode(response.job)));
         }
     }
 
-    fn finish_batch(&mut self) {
-        self.request.cursor = mem::take(&mut self.cursor_after_batch);
+    fn end_batch(&mut self) {
+        let cursor = mem::take(&mut self.cursor_after_batch);
+        self.position.end_batch(cursor);
     }
 
     /// Schedules another call after a failed one, or ends the stream with the error.
@@ -203,16 +187,34 @@ impl<T: FromPayload> Stream for StoredResults<'_, T> {
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         let this = self.get_mut();
-        ready!(this.poll_batch(cx)?);
-        if this.batch.len() == 1 {
-            this.finish_batch();
+        loop {
+            if let Some(result) = this.next_in_batch() {
+                return Poll::Ready(Some(Ok(result)));
+            }
+            match &mut this.state {
+                CallState::NotStarted => this.open(),
+                CallState::BackingOff(delay) => {
+                    ready!(delay.as_mut().poll(cx));
+                    this.open();
+                }
+                &mut CallState::Open {
+                    ref mut responses,
+                    since,
+                } => match ready!(responses.poll_next_unpin(cx)) {
+                    Some(Ok(response)) => this.receive(response, since),
+                    Some(Err(status)) => this.back_off(status)?,
+                    None => this.state = CallState::Ended,
+                },
+                CallState::Ended => return Poll::Ready(None),
+            }
         }
-        Poll::Ready(this.batch.pop_front().map(Ok))
+    }
+
+    /// The lower bound is the number of results that have arrived, and so need no wait.
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.batch.len(), None)
     }
 }
-
-/// `StoredResults` never pins a `T`, so it is `Unpin` even if `T` is not.
-impl<T> Unpin for StoredResults<'_, T> {}
 
 impl<T> fmt::Debug for StoredResults<'_, T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

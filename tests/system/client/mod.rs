@@ -8,6 +8,8 @@ mod map;
 mod proxy;
 mod resending;
 mod restarts;
+mod stored;
+mod stored_outages;
 mod worker;
 
 use std::{net::SocketAddr, path::Path, process::Command, sync::Once, time::Duration};

@@ -44,6 +44,10 @@ pub struct Proxy {
 impl Proxy {
     pub async fn start() -> Self {
         let (server, direct) = embedded().await;
+        Self::in_front_of(server, direct).await
+    }
+
+    pub async fn in_front_of(server: Server, direct: Client) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap().to_string();
         let methods = Methods::default();

@@ -40,12 +40,7 @@ fn a_stopped_job_says_why_and_exits_as_map_does() {
         ("b", "sleep --timeout 50ms", 3, "--timeout"),
         ("c", "nobody --worker-wait 50ms", 3, "\"nobody\""),
     ] {
-        call(
-            &server,
-            &format!("submit {job} --job {id}"),
-            "bad\n600\n",
-        )
-        .expect(0, "");
+        call(&server, &format!("submit {job} --job {id}"), "bad\n600\n").expect(0, "");
         let results = call(&server, &format!("results {id} --follow"), "").expect(code, why);
         results.expect(code, &format!("`paceline jobs resume {id}`"));
     }
