@@ -51,7 +51,7 @@ mod _native {
 
     #[pymodule_export]
     use crate::{
-        jobs::{LocalJob, RemoteJob, Worker},
+        jobs::{LocalJob, RemoteJob, ResultReader, StoredJob, Submission, Worker},
         provider::Signals,
         verdict::Verdict,
     };

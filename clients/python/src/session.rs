@@ -1,8 +1,14 @@
 //! One process's use of a connection.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
 
-use paceline::{client::Client, server::Server};
+use paceline::{
+    client::{Client, Error},
+    server::Server,
+};
 use pyo3::prelude::*;
 use tokio_util::sync::CancellationToken;
 
@@ -16,6 +22,7 @@ pub struct Session {
     pub leases: Arc<HeldLeases>,
     pub runtime: &'static Runtime,
     embedded_server: Option<Server>,
+    has_answered: AtomicBool,
 }
 
 impl Session {
@@ -26,7 +33,18 @@ impl Session {
             closed: CancellationToken::new(),
             runtime: Runtime::get_without_thread(py)?,
             embedded_server: server,
+            has_answered: AtomicBool::new(false),
         }))
+    }
+
+    /// Checks that the server responds, unless it has before. So a wrong address fails at once, but
+    /// the calls that follow this can wait for a server that restarts.
+    pub async fn probe_once(&self) -> Result<(), Error> {
+        if !self.has_answered.load(Relaxed) {
+            self.client.probe().await?;
+            self.has_answered.store(true, Relaxed);
+        }
+        Ok(())
     }
 }
 

@@ -20,7 +20,8 @@ SNIPPET = re.compile(r"^( *)```(?:python|py)\n(.*?)^\1```", re.DOTALL | re.MULTI
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_every_snippet_runs(page, spawn, server, tmp_path):
+def test_every_snippet_runs(page, spawn, start_server, tmp_path):
+    server = start_server("--demo")
     snippets = [textwrap.dedent(code) for _, code in SNIPPET.findall(page.read_text())]
     assert snippets
     provider = Provider(spawn)

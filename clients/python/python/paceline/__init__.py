@@ -24,6 +24,9 @@ from ._maps.task import Task, current_task
 from ._maps.worker import Worker
 from ._native import VERSION as _VERSION
 from ._results import BucketState, Decision, Permit
+from ._stored.handle import AsyncStoredJob, StoredJob
+from ._stored.results import AsyncStoredResults, StoredResults
+from ._stored.status import JobStatus
 
 # Stubs that a user generated from the protos are in another `paceline` folder, as `paceline.v1`.
 __path__ = extend_path(__path__, __name__)
@@ -31,12 +34,15 @@ __version__ = _VERSION
 
 __all__ = [
     "AsyncClient",
+    "AsyncStoredJob",
+    "AsyncStoredResults",
     "BucketState",
     "Claim",
     "Client",
     "Decision",
     "Error",
     "ItemResult",
+    "JobStatus",
     "ParallelResult",
     "Permanent",
     "Permit",
@@ -44,6 +50,8 @@ __all__ = [
     "RateLimited",
     "Rejected",
     "Retry",
+    "StoredJob",
+    "StoredResults",
     "Task",
     "TaskFailed",
     "Throttled",

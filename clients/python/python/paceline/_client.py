@@ -13,6 +13,7 @@ from ._limit_decorator import Function, limited
 from ._maps.remote import AsyncRemoteMaps, RemoteMaps
 from ._native import Connection, Operation, Outcome
 from ._results import BucketState, Decision, PendingPermit, Permit, bucket_state
+from ._stored.methods import AsyncStoredJobs, StoredJobs
 
 if TYPE_CHECKING:
     from ._native import _BucketFields
@@ -117,7 +118,7 @@ class _BaseClient:
         return self._connection.pause(key, seconds, encode_limit(limit))
 
 
-class Client(_BaseClient, RemoteMaps):
+class Client(_BaseClient, RemoteMaps, StoredJobs):
     """A client whose calls block. Threads can share it, and it reconnects after a fork."""
 
     def try_consume(self, *claims: Claim | str, priority: int = 0) -> Decision:
@@ -167,7 +168,7 @@ class Client(_BaseClient, RemoteMaps):
         self.close()
 
 
-class AsyncClient(_BaseClient, AsyncRemoteMaps):
+class AsyncClient(_BaseClient, AsyncRemoteMaps, AsyncStoredJobs):
     """`Client` for asyncio. Any number of event loops can use it, together or in turn."""
 
     async def try_consume(self, *claims: Claim | str, priority: int = 0) -> Decision:

@@ -20,7 +20,8 @@ use crate::{
     runtime::{Runtime, lock},
 };
 
-/// The queue needs no bound of its own: a job's window or a worker's slots bound its events.
+/// The queue needs no bound of its own: a worker's slots, or how far Python reads a job's input
+/// ahead, bound its events.
 pub struct Events<E> {
     queue: Mutex<Queue<E>>,
     changed: Notify,

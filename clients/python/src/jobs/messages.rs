@@ -2,7 +2,7 @@
 
 use paceline::{
     Reason,
-    client::{self, ItemError, ItemErrorKind, TaskError},
+    client::{self, ItemError, ItemErrorKind, ItemResult, TaskError},
 };
 use pyo3::prelude::*;
 
@@ -29,6 +29,18 @@ pub fn from_client(payload: client::Payload) -> Option<Payload> {
         client::Payload::Bytes(bytes) => Some(Payload::Bytes(bytes)),
         _ => None,
     }
+}
+
+/// An item's index, value, error, attempts and duration.
+pub type ResultFields = (u64, Option<Payload>, Option<FailureFields>, u32, f64);
+
+pub fn result_fields(result: ItemResult<client::Payload>) -> ResultFields {
+    let (value, error) = match result.outcome {
+        Ok(value) => (from_client(value), None),
+        Err(error) => (None, Some(failure_fields(error))),
+    };
+    let duration = result.duration.as_secs_f64();
+    (result.index, value, error, result.attempts, duration)
 }
 
 /// The arguments of `paceline.TaskFailed`: the message, kind, type and reason.

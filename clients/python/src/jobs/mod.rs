@@ -1,4 +1,5 @@
-//! Jobs and workers. Each runs as one background task, and reports to Python in batches of events.
+//! Jobs and workers. Each that runs is one background task, and reports to Python in batches of
+//! events.
 
 mod attempts;
 mod background;
@@ -7,8 +8,12 @@ mod local_job;
 mod messages;
 mod remote_job;
 mod spec;
+mod stored_job;
+mod submission;
 mod worker;
 
 pub use local_job::LocalJob;
 pub use remote_job::RemoteJob;
+pub use stored_job::{ResultReader, StoredJob};
+pub use submission::Submission;
 pub use worker::Worker;

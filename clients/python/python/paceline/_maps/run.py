@@ -14,7 +14,7 @@ from .results import Outcome
 from .window import Window
 
 # Reading stops after this many seconds, so that a slow input does not hold up finished results.
-_READ_SECONDS = 0.01
+READ_SECONDS = 0.01
 # After its last result a map waits this long for the server to confirm the end. By then the last
 # adjustments have been applied, and the slots are free.
 _END_SECONDS = 1.0
@@ -167,7 +167,7 @@ class Run:
         if not (self._is_reading or self.wants_items()):
             return
         self._require_same_process()
-        pause_at = min(monotonic() + _READ_SECONDS, self._deadline)
+        pause_at = min(monotonic() + READ_SECONDS, self._deadline)
         self._is_reading = False
         job, last = self.job, self._done + self._window.size
         for item in source:
