@@ -3,13 +3,17 @@
 use std::{
     fs::{self, File},
     io::{self, Read},
+    ops::Range,
     path::Path,
     time::Duration,
 };
 
 use rusqlite::{Connection, ErrorCode, OpenFlags, config::DbConfig};
 
-use super::faults::is_damage;
+use super::{
+    faults::{is_damage, is_full},
+    space::Space,
+};
 use crate::store::{
     file_lock::{self, FileLock},
     jobs::{checksum, storage::FORMAT_VERSION},
@@ -18,6 +22,9 @@ use crate::store::{
 /// This marks the file as paceline's. It is "PcLn" in ASCII.
 const APPLICATION_ID: i32 = 0x5063_4c6e;
 const SQLITE_HEADER: &[u8] = b"SQLite format 3\0";
+const APPLICATION_ID_IN_HEADER: Range<usize> = 68..72;
+/// Until its first checkpoint, a new file has only one page, which lacks the application id.
+const MAX_UNMARKED_BYTES: u64 = 4096;
 /// A file up to this size is checked in full, which takes about a second. In a larger one, only the
 /// list of jobs is, so that the start stays quick. Its blocks are checked as they are read.
 const MAX_FULL_CHECK_BYTES: u64 = 256 << 20;
@@ -29,6 +36,7 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(1);
 pub struct OpenFile {
     pub writer: Connection,
     pub readers: Vec<Connection>,
+    pub space: Space,
     pub lock: FileLock,
 }
 
@@ -44,6 +52,8 @@ pub enum OpenError {
          run a newer paceline"
     )]
     NewerVersion(u32),
+    #[error("is locked by another program: close that one, or wait for it to finish")]
+    Busy,
     #[error("is damaged ({0}): restore a backup, or move it away to start with no jobs")]
     Damaged(String),
     #[error(
@@ -62,9 +72,12 @@ impl From<io::Error> for OpenError {
 impl From<rusqlite::Error> for OpenError {
     fn from(error: rusqlite::Error) -> Self {
         // SQLite has only a general code for a missing table or an unsupported header.
-        match is_damage(&error) || error.sqlite_error_code() == Some(ErrorCode::Unknown) {
-            true => Self::Damaged(error.to_string()),
-            false => Self::Unusable(error.to_string()),
+        match error.sqlite_error_code() {
+            Some(ErrorCode::DatabaseBusy) => Self::Busy,
+            Some(code) if code != ErrorCode::Unknown && !is_damage(&error) => {
+                Self::Unusable(error.to_string())
+            }
+            _ => Self::Damaged(error.to_string()),
         }
     }
 }
@@ -74,11 +87,15 @@ pub fn open(path: &Path) -> Result<OpenFile, OpenError> {
     // SQLite gives some relative names a meaning of their own, such as ":memory:".
     let path = std::path::absolute(lock.path())?;
     // SQLite gives its other files the permissions of this one.
-    file_lock::owner_only().create(true).open(&path)?;
+    let space = Space::open(&path)?;
     check_header(&path)?;
 
     let writer = connect(&path)?;
     writer.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+    // The first read creates the index of the write-ahead log, which needs space.
+    if (writer.execute_batch("SELECT 1 FROM sqlite_schema")).is_err_and(|it| is_full(&it)) {
+        space.release_reserve();
+    }
     let is_new = is_new(&writer)?;
     if !is_new {
         check_contents(&writer, fs::metadata(&path)?.len() <= MAX_FULL_CHECK_BYTES)?;
@@ -96,6 +113,7 @@ pub fn open(path: &Path) -> Result<OpenFile, OpenError> {
     Ok(OpenFile {
         readers: (0..READERS).map(reader).collect::<rusqlite::Result<_>>()?,
         writer,
+        space,
         lock,
     })
 }
@@ -107,17 +125,20 @@ fn connect(path: &Path) -> rusqlite::Result<Connection> {
     Ok(connection)
 }
 
-/// SQLite would take a file of one byte for an empty one, and would delete the write-ahead log of
-/// an empty one.
+/// SQLite would take a file of one byte for an empty one, would delete the write-ahead log of an
+/// empty one, and would roll back another program's unfinished transaction.
 fn check_header(path: &Path) -> Result<(), OpenError> {
     let mut header = Vec::new();
-    (File::open(path)?.take(SQLITE_HEADER.len() as u64)).read_to_end(&mut header)?;
+    (File::open(path)?.take(APPLICATION_ID_IN_HEADER.end as u64)).read_to_end(&mut header)?;
+    let may_be_ours = header.get(APPLICATION_ID_IN_HEADER) == Some(&APPLICATION_ID.to_be_bytes())
+        || fs::metadata(path)?.len() <= MAX_UNMARKED_BYTES;
     let has_log = fs::metadata(file_lock::with_suffix(path, "-wal")).is_ok_and(|it| it.len() > 0);
     match &header[..] {
         [] if has_log => Err(OpenError::Damaged(
             "it is empty, but has a -wal file beside it".into(),
         )),
-        [] | SQLITE_HEADER => Ok(()),
+        [] => Ok(()),
+        _ if header.starts_with(SQLITE_HEADER) && may_be_ours => Ok(()),
         _ => Err(OpenError::NotAJobStore),
     }
 }

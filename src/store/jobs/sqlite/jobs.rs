@@ -48,7 +48,7 @@ impl SqliteJobs {
         let opened = opened.await??;
         Ok(Self {
             readers: Readers::new(opened.readers),
-            writer: Writer::start(opened.writer),
+            writer: Writer::start(opened.writer, opened.space),
             opened: (time_of_day(), Instant::now()),
             lock: Mutex::new(Some(opened.lock)),
         })

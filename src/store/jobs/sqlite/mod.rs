@@ -6,6 +6,7 @@ mod file;
 mod jobs;
 mod readers;
 mod reads;
+mod space;
 mod writer;
 mod writes;
 

@@ -10,7 +10,12 @@ use tokio::{
     sync::{oneshot, watch},
 };
 
-use super::{cleanup, faults::fault, writes::Change};
+use super::{
+    cleanup,
+    faults::{fault, is_full},
+    space::Space,
+    writes::Change,
+};
 use crate::{fault::Fault, store::jobs::storage::Written};
 
 /// A transaction ends at this size, which is about that of the write-ahead log.
@@ -18,11 +23,17 @@ const MAX_TRANSACTION_BYTES: u64 = 4 << 20;
 
 pub struct Writer {
     /// This is `None` once the file has been closed.
-    connection: Mutex<Option<Connection>>,
+    file: Mutex<Option<WritableFile>>,
     queue: Mutex<Queue>,
     is_cleaning: watch::Sender<bool>,
     /// The runtime that outlives those of the callers.
     runtime: Handle,
+}
+
+struct WritableFile {
+    connection: Connection,
+    /// This is last, so that the connection closes before it.
+    space: Space,
 }
 
 #[derive(Default)]
@@ -37,9 +48,9 @@ type Queued = (Change, oneshot::Sender<Result<Written, Fault>>);
 
 impl Writer {
     /// Starts by finishing any cleanup that the last server left.
-    pub fn start(connection: Connection) -> Arc<Self> {
+    pub fn start(connection: Connection, space: Space) -> Arc<Self> {
         let this = Arc::new(Self {
-            connection: Mutex::new(Some(connection)),
+            file: Mutex::new(Some(WritableFile { connection, space })),
             queue: Mutex::default(),
             is_cleaning: watch::Sender::new(true),
             runtime: Handle::current(),
@@ -64,7 +75,7 @@ impl Writer {
 
     pub async fn close(self: &Arc<Self>) {
         let this = self.clone();
-        let close = move || drop(this.connection.lock().take());
+        let close = move || drop(this.file.lock().take());
         _ = self.runtime.spawn_blocking(close).await;
     }
 
@@ -77,14 +88,15 @@ impl Writer {
 
     fn run(&self) {
         while let Some(batch) = self.next_batch() {
-            let connection = self.connection.lock();
-            let Some(connection) = &*connection else {
+            let file = self.file.lock();
+            let Some(file) = &*file else {
                 self.is_cleaning.send_replace(false);
                 continue;
             };
-            self.commit(connection, batch);
+            self.commit(file, batch);
             if *self.is_cleaning.borrow() {
-                let has_more = cleanup::step(connection).unwrap_or_else(|error| {
+                let has_more = cleanup::step(&file.connection, &file.space);
+                let has_more = has_more.unwrap_or_else(|error| {
                     tracing::warn!(%error, "cannot shrink the job store until the next deletion");
                     false
                 });
@@ -107,40 +119,43 @@ impl Writer {
         queue.is_served.then_some(batch)
     }
 
-    fn commit(&self, connection: &Connection, batch: Vec<Queued>) {
+    fn commit(&self, file: &WritableFile, batch: Vec<Queued>) {
         if batch.is_empty() {
             return;
         }
-        match apply_all(connection, &batch) {
-            Ok(outcomes) => {
-                for ((change, sender), outcome) in batch.into_iter().zip(outcomes) {
-                    if matches!(change, Change::Delete(..)) {
-                        self.is_cleaning.send_replace(true);
-                    }
-                    _ = sender.send(Ok(outcome));
-                }
+        let mut outcomes = file.apply_all(&batch);
+        let lacks_space = outcomes.as_ref().is_err_and(is_full);
+        if lacks_space && batch.len() > 1 {
+            // A large change must not fail those that have room, such as a stop or a deletion.
+            return (batch.into_iter()).for_each(|queued| self.commit(file, vec![queued]));
+        }
+        let has_deletion = batch.iter().any(|it| matches!(it.0, Change::Delete(..)));
+        if lacks_space {
+            if has_deletion {
+                file.space.release_reserve();
             }
-            // A deletion must get its chance on a full disk, where the others fail.
-            Err(error) => {
-                _ = connection.query_one("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()));
-                let is_alone = batch.len() == 1;
-                for (change, sender) in batch {
-                    match change {
-                        Change::Delete(..) if !is_alone => {
-                            self.commit(connection, vec![(change, sender)]);
-                        }
-                        _ => _ = sender.send(Err(fault(&error))),
-                    }
-                }
-            }
+            cleanup::reuse_log(&file.connection);
+            outcomes = file.apply_all(&batch);
+        }
+        if has_deletion {
+            self.is_cleaning.send_replace(true);
+        }
+        let senders = batch.into_iter().map(|(_, sender)| sender);
+        match outcomes {
+            Ok(outcomes) => (senders.zip(outcomes)).for_each(|(to, it)| _ = to.send(Ok(it))),
+            Err(error) => senders.for_each(|to| _ = to.send(Err(fault(&error)))),
         }
     }
 }
 
-fn apply_all(connection: &Connection, batch: &[Queued]) -> rusqlite::Result<Vec<Written>> {
-    let transaction = Transaction::new_unchecked(connection, TransactionBehavior::Immediate)?;
-    let outcomes = batch.iter().map(|(change, _)| change.apply(&transaction));
-    let outcomes = outcomes.collect::<Result<_, _>>()?;
-    transaction.commit()?;
-    Ok(outcomes)
+impl WritableFile {
+    fn apply_all(&self, batch: &[Queued]) -> rusqlite::Result<Vec<Written>> {
+        let transaction =
+            Transaction::new_unchecked(&self.connection, TransactionBehavior::Immediate)?;
+        let outcomes = batch.iter().map(|(change, _)| change.apply(&transaction));
+        let outcomes = outcomes.collect::<Result<_, _>>()?;
+        self.space.allocate(&transaction)?;
+        transaction.commit()?;
+        Ok(outcomes)
+    }
 }
