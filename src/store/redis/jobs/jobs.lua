@@ -62,14 +62,22 @@ local function listed_before(group, number, max)
   return call('ZREVRANGEBYLEX', listing, '(' .. group .. number, '[' .. group, 'LIMIT', 0, max)
 end
 
+-- An entry of `changed` names the server too, so that a new job with the id of a deleted one cannot
+-- keep the deletion from the server that ran it.
+local function report_change(id, runner)
+  call('ZADD', changed, runner, runner .. ':' .. id)
+end
+
 local function unschedule(id)
-  for _, set in ipairs({ idle, queued, running, changed }) do call('ZREM', set, id) end
+  local runner = call('ZSCORE', running, id)
+  if runner then call('ZREM', changed, runner .. ':' .. id) end
+  for _, set in ipairs({ idle, queued, running }) do call('ZREM', set, id) end
 end
 
 local function schedule(id, how, since)
   local runner = call('ZSCORE', running, id)
   if how == 'changed' and runner then
-    if tonumber(runner) ~= tonumber(server) then call('ZADD', changed, runner, id) end
+    if tonumber(runner) ~= tonumber(server) then report_change(id, runner) end
   elseif how == 'running' then
     if tonumber(runner) ~= tonumber(server) then
       unschedule(id)
@@ -192,7 +200,7 @@ function operations.delete()
   local runner = call('ZSCORE', running, id)
   call('UNLINK', blocks, item_keys)
   unschedule(id)
-  if runner then call('ZADD', changed, runner, id) end
+  if runner then report_change(id, runner) end
   call('ZREM', listing, group_of() .. number .. id, group_of(values[2]) .. number .. id)
   for _, field in ipairs({ 'number:', 'owner:', 'definition:', 'bytes:', unpack(PARTS) }) do
     call('HDEL', jobs, field .. id)
@@ -226,6 +234,7 @@ function operations.poll()
     if expired then release_jobs_of(expired) end
   end
   local changed_ids = call('ZRANGEBYSCORE', changed, server, server)
+  for i, entry in ipairs(changed_ids) do changed_ids[i] = entry:sub(entry:find(':', 1, true) + 1) end
   call('ZREMRANGEBYSCORE', changed, server, server)
   local next_idle = call('ZRANGEBYSCORE', idle, '(' .. idle_before, '+inf', 'WITHSCORES', 'LIMIT', 0, 1)
   return {

@@ -39,7 +39,7 @@ pub struct Link {
     lease: Duration,
     connection: Mutex<Option<OpenConnection>>,
     epoch: Instant,
-    /// What Redis's clock showed at `epoch`, in microseconds, going by its last reply.
+    /// What Redis's clock showed at `epoch`, in microseconds, going by its replies.
     clock_offset: AtomicI64,
 }
 
@@ -92,7 +92,7 @@ impl Link {
         };
 
         let mut connection = self.connect(slot_of(&keys[0])).await?;
-        let commands = &mut connection.commands;
+        let (commands, sent) = (&mut connection.commands, self.epoch.elapsed());
         let reply = match command("EVALSHA", &HASH).query_async(commands).await {
             Err(error) if error.code() == Some("NOSCRIPT") => {
                 command("EVAL", SOURCE).query_async(commands).await
@@ -101,12 +101,19 @@ impl Link {
         };
         match reply {
             Ok::<(i64, T), _>((micros, value)) => {
-                let offset = micros - self.epoch.elapsed().as_micros() as i64;
-                self.clock_offset.store(offset, Relaxed);
+                self.correct_clock(micros, sent);
                 Ok(value)
             }
             Err(error) => Err(self.fail(error, &connection).await),
         }
+    }
+
+    /// Redis read its clock at some time between a call and its reply. The offset moves only as far
+    /// as that requires, since a late reply would otherwise set the clock back by its delay.
+    fn correct_clock(&self, redis_micros: i64, sent: Duration) {
+        let offset_at = |time: Duration| redis_micros - time.as_micros() as i64;
+        (self.clock_offset).fetch_max(offset_at(self.epoch.elapsed()), Relaxed);
+        self.clock_offset.fetch_min(offset_at(sent), Relaxed);
     }
 
     async fn connect(&self, slot: u16) -> Result<OpenConnection, Fault> {
@@ -137,13 +144,17 @@ impl Link {
             return Fault::new(Reason::StoreUnavailable, message);
         }
         self.topology.request_refresh();
-        match classify(error) {
+        let error = classify(error);
+        // After a refusal such as READONLY, the same address may lead to a new primary.
+        if let ScriptError::TimedOut | ScriptError::Disconnected(_) | ScriptError::Refused(_) =
+            error
+        {
+            let mut current = self.connection.lock().await;
+            current.take_if(|current| current.opened == connection.opened);
+        }
+        match error {
             ScriptError::OutOfMemory => out_of_memory(),
-            ScriptError::TimedOut | ScriptError::Disconnected(_) => {
-                let mut current = self.connection.lock().await;
-                current.take_if(|current| current.opened == connection.opened);
-                unavailable()
-            }
+            ScriptError::TimedOut | ScriptError::Disconnected(_) => unavailable(),
             ScriptError::Redirected { .. } | ScriptError::TryAgain => Fault::new(
                 Reason::StoreUnavailable,
                 "the stored jobs are moving to another node of Redis: try again shortly",
