@@ -12,5 +12,6 @@ mod relay;
 mod replicas;
 mod service;
 mod smoke;
+mod stored_jobs;
 mod support;
 mod transport;

@@ -15,7 +15,7 @@ mod shared_buckets;
 mod shared_slots;
 mod slow_redis;
 mod store_suite;
-mod topologies;
+pub mod topologies;
 
 use std::time::Duration;
 
