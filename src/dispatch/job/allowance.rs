@@ -17,6 +17,8 @@ pub struct Allowance {
     pub attempts: u64,
     pub failures: u64,
     pub deadline: Option<Arc<Deadline>>,
+    /// The caller has more items, so the job counts as waiting if it has no worker.
+    pub has_backlog: bool,
 }
 
 /// A time that can be moved for many jobs at once. A job that has reached it needs a new allowance.
@@ -30,6 +32,9 @@ pub struct JobStatus {
     pub attempts: u64,
     /// The number that are taking their tokens, and may still start whatever the allowance.
     pub starting: u64,
+    /// The memory that this job holds, and that all jobs do.
+    pub bytes: usize,
+    pub total_bytes: usize,
     pub lacks_workers: bool,
     pub is_paused: bool,
     /// The state of the job's own `rate_limit`.
@@ -56,6 +61,7 @@ impl Allowance {
         attempts: 0,
         failures: 0,
         deadline: None,
+        has_backlog: false,
     };
 }
 
@@ -90,6 +96,10 @@ impl Gate {
         } else {
             (attempts >= allowed.attempts).then_some(WaitReason::Tokens)
         }
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        self.allowance.as_ref().is_some_and(|it| it.has_backlog)
     }
 
     pub fn watch(&mut self, interest: Interest, waker: &Waker) {

@@ -160,6 +160,8 @@ impl Job {
             progress: with_other_handlers(self.progress(resources), &self.spec, &resources.pool),
             attempts: self.running.attempts(),
             starting: self.waiting.reserved_slots() as u64,
+            bytes: self.window.bytes(),
+            total_bytes: resources.budget.used(),
             lacks_workers: self.lacks_workers(&resources.pool),
             is_paused: self.timers.is_paused(),
             own_limit: (self.waiting).private_state(resources.queues.table(), resources.now),
@@ -199,7 +201,8 @@ impl Job {
             (resources.pool.handlers_mut()).set_runnable(self.handler, self.id, old, position);
         }
         let has_waiting_items = !self.waiting.lanes().is_empty() || !self.backoff.is_empty();
-        let needs_worker = has_waiting_items && self.lacks_workers(&resources.pool);
+        let needs_worker =
+            (has_waiting_items || self.gate.has_backlog()) && self.lacks_workers(&resources.pool);
         (self.timers).set_waiting_for_worker(needs_worker, &self.spec, resources.now);
         if self.gate.is_watched() {
             wakers.extend(self.take_watcher(&resources.pool));
@@ -353,6 +356,7 @@ impl Job {
             backoff: &self.backoff,
             has_workers: resources.pool.handlers().has_workers(self.handler),
             is_paused: self.timers.is_paused(),
+            has_backlog: self.gate.has_backlog(),
             gate_closed_for: self.gate_closed_for(resources.now),
         };
         let reason = state.wait_reason(&resources.queues, &mut resources.budget, resources.now);

@@ -20,6 +20,7 @@ pub struct JobState<'a> {
     pub backoff: &'a BackoffItems,
     pub has_workers: bool,
     pub is_paused: bool,
+    pub has_backlog: bool,
     /// What the job waits for, if its allowance is used up.
     pub gate_closed_for: Option<WaitReason>,
 }
@@ -33,10 +34,10 @@ impl JobState<'_> {
             && (window.is_over_budget(budget) || (window.is_full() && !has_waiting_items))
         {
             WaitReason::Reader
+        } else if !self.has_workers && (has_waiting_items || self.has_backlog) {
+            WaitReason::Worker
         } else if !has_waiting_items {
             WaitReason::Unspecified
-        } else if !self.has_workers {
-            WaitReason::Worker
         } else if self.is_paused {
             WaitReason::Pause
         } else if lanes.need_slots() {

@@ -224,7 +224,7 @@ impl Window {
         self.admitted - self.outbox.sent()
     }
 
-    fn bytes(&self) -> usize {
+    pub fn bytes(&self) -> usize {
         self.item_bytes + self.outbox.bytes()
     }
 

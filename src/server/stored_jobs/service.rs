@@ -46,6 +46,7 @@ pub struct Settings {
     pub retention: Duration,
     pub max_store_bytes: u64,
     pub max_running: usize,
+    pub max_total_bytes: usize,
 }
 
 impl StoredJobs {
@@ -62,6 +63,7 @@ impl StoredJobs {
             engine.clone(),
             access.clone(),
             settings.max_running,
+            settings.max_total_bytes,
         );
         Self {
             store,

@@ -11,7 +11,13 @@ use bytes::Bytes;
 use h2::{Reason, SendStream, server::SendResponse};
 use http::Response;
 use http_body::Body as _;
+use tokio_util::sync::CancellationToken;
 use tonic::body::Body;
+
+/// A response with this extension is reset if the token is cancelled while its client is not reading.
+/// gRPC clients report that as UNAVAILABLE.
+#[derive(Clone, Default)]
+pub struct ResetWhenStalled(pub CancellationToken);
 
 /// Waits for the response and sends it. If the client cancels the call or goes away, the response is
 /// dropped, which ends the waiter, job or worker that it owns.
@@ -34,19 +40,24 @@ pub async fn respond(
         }
     })
     .await?;
-    let (body, stream) = {
-        let (head, body) = response.into_parts();
+    let (body, stream, reset) = {
+        let (mut head, body) = response.into_parts();
+        let reset = head.extensions.remove();
         let head = Response::from_parts(head, ());
         let stream = reply.send_response(head, body.is_end_stream())?;
-        (body, stream)
+        (body, stream, reset)
     };
     if body.is_end_stream() {
         return Ok(());
     }
-    send_body(body, stream).await
+    send_body(body, stream, reset).await
 }
 
-async fn send_body(mut body: Body, mut stream: SendStream<Bytes>) -> Result<(), h2::Error> {
+async fn send_body(
+    mut body: Body,
+    mut stream: SendStream<Bytes>,
+    reset: Option<ResetWhenStalled>,
+) -> Result<(), h2::Error> {
     // h2 buffers whatever it is given, so all but the first chunk wait for the client to read. A
     // unary response is then queued whole, and leaves in one write.
     let mut must_wait = false;
@@ -71,7 +82,16 @@ async fn send_body(mut body: Body, mut stream: SendStream<Bytes>) -> Result<(), 
         if std::mem::replace(&mut must_wait, true) {
             stream.reserve_capacity(1);
             while stream.capacity() == 0 {
-                let capacity = poll_fn(|cx| stream.poll_capacity(cx)).await;
+                let capacity = poll_fn(|cx| stream.poll_capacity(cx));
+                let capacity = match &reset {
+                    // This is boxed to keep every other call's future small.
+                    Some(reset) => Box::pin(reset.0.run_until_cancelled(capacity)).await,
+                    None => Some(capacity.await),
+                };
+                let Some(capacity) = capacity else {
+                    stream.send_reset(Reason::REFUSED_STREAM);
+                    return Ok(());
+                };
                 capacity.ok_or(Reason::CANCEL)??;
             }
         }

@@ -241,9 +241,9 @@ async fn jobs_are_listed_by_owner_the_newest_first(storage: &dyn JobStorage) {
 
     let mut large = creation("large", 33, "");
     large.create.as_mut().unwrap().value = value(&"x".repeat(MAX_LISTED_BYTES));
-    done(storage, large).await;
+    done(storage, large.clone()).await;
     assert_eq!(ids(None, u64::MAX, 9).await, ["large"]);
-    delete_all(storage).await;
+    assert!(storage.delete(&large.job, Parts::default()).await.unwrap());
     delete_all(storage).await;
 }
 

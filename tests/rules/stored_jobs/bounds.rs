@@ -79,3 +79,51 @@ async fn stored_jobs_use_half_of_max_jobs_and_further_ones_wait() {
     sleep(3100).await;
     assert_eq!(worker.starts().len(), 6);
 }
+
+#[tokio::test(start_paused = true)]
+async fn s3_jobs_hold_no_items_without_a_worker_and_few_beyond_the_budget() {
+    let jobs = Fixture::start_with(|options| options.max_total_bytes = MIB / 2).await;
+    for id in 0..30 {
+        let large = vec![item(blob(MIB / 2), &[])];
+        jobs.send(request(&id.to_string(), spec(), large))
+            .await
+            .unwrap();
+    }
+    let worker = jobs.server.worker(99, |_| Reply::value(5000, None)).await;
+    sleep(4000).await;
+    // Up to four reads begin within the budget, and 16 jobs may go beyond it.
+    assert!(
+        (17..=20).contains(&worker.starts().len()),
+        "{:?}",
+        worker.starts()
+    );
+    sleep(4000).await;
+    assert_eq!(worker.starts().len(), 30);
+}
+
+#[tokio::test(start_paused = true)]
+async fn s5_readers_that_have_stalled_make_way_for_others() {
+    let jobs = Fixture::start_with(|options| options.max_total_bytes = 32 * MIB).await;
+    jobs.submit(spec(), items(4)).await;
+    let _worker = jobs
+        .server
+        .worker(1, |_| Reply::value(1, Some(blob(3 * MIB))))
+        .await;
+    jobs.follow(false).await;
+    let mut stalled = Vec::new();
+    for _ in 0..2 {
+        stalled.push(jobs.reconnected().stream(results("", false)).await.unwrap());
+        sleep(100).await;
+    }
+    assert_eq!(jobs.follow(true).await.indexes(), [0, 1, 2, 3]);
+    let ending = loop {
+        match stalled[0].message().await {
+            Ok(Some(_)) => {}
+            ending => break ending,
+        }
+    };
+    assert!(
+        format!("{ending:?}").contains("REFUSED_STREAM"),
+        "{ending:?}"
+    );
+}

@@ -95,6 +95,12 @@ impl Fixture {
         Caller { stub, token }
     }
 
+    /// Returns a caller that has a connection of its own.
+    pub fn reconnected(&self) -> Caller {
+        let stub = stored_jobs_client::StoredJobsClient::new(self.server.embedded.channel());
+        Caller { stub, token: "" }
+    }
+
     pub fn file_bytes(&self) -> u64 {
         let size = |path: &Path| path.metadata().unwrap().len();
         let files = self.folder.path().read_dir().unwrap();

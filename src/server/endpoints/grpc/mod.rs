@@ -5,6 +5,7 @@ mod deadline;
 mod framing;
 pub mod generated;
 mod map_jobs;
+mod read_budget;
 mod requests;
 mod service;
 mod state_encoding;

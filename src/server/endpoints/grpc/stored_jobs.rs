@@ -17,6 +17,7 @@ use tonic::{Request, Response, Status};
 use super::{
     framing::{self, EncodedResponse},
     generated::stored_jobs_server,
+    read_budget::{MessageRoom, ReadBudget},
     requests::Credentials,
     service::Reply,
 };
@@ -32,6 +33,7 @@ use crate::{
             paging::page_size,
         },
         stored_jobs::{Reader, StoredJobs, Submission, require_access},
+        transport::ResetWhenStalled,
     },
 };
 
@@ -47,10 +49,6 @@ const MAX_DECODERS: usize = 2;
 const MAX_INLINE_DECODE_BYTES: usize = 4096;
 /// However low `--max-jobs` is, this many readers are allowed.
 const MIN_READERS: usize = 1024;
-/// Messages to readers count in units of this size, so a small one never waits for memory.
-const READ_UNIT_BYTES: usize = 32 * 1024;
-/// The readers may always hold this many units, which is twice the largest message.
-const MIN_READ_UNITS: usize = 256;
 
 #[derive(Clone)]
 pub struct StoredJobsService(Arc<State>);
@@ -63,17 +61,18 @@ struct State {
     waiting_calls: Semaphore,
     decoders: Semaphore,
     readers: Arc<Semaphore>,
-    /// This bounds the results that have been read from the store, and that clients have not taken.
-    read_units: Arc<Semaphore>,
+    read_budget: Arc<ReadBudget>,
 }
 
 struct ReadCall {
     reader: Reader,
     id: String,
     credentials: Credentials,
-    read_units: Arc<Semaphore>,
-    /// The units of the last message, which has been sent by the time that the next is asked for.
-    held_units: Option<OwnedSemaphorePermit>,
+    budget: Arc<ReadBudget>,
+    /// The room of the last two messages. The transport asks for a message while the one before it
+    /// is still being sent.
+    rooms: [Option<MessageRoom>; 2],
+    reset: ResetWhenStalled,
     _permit: OwnedSemaphorePermit,
 }
 
@@ -85,7 +84,6 @@ impl StoredJobsService {
         options: &Options,
     ) -> Self {
         let semaphore = |permits: usize| Semaphore::new(permits.min(Semaphore::MAX_PERMITS));
-        let read_units = options.max_total_bytes / 4 / READ_UNIT_BYTES;
         Self(Arc::new(State {
             jobs,
             access,
@@ -94,7 +92,7 @@ impl StoredJobsService {
             waiting_calls: semaphore(MAX_WAITING_CALLS),
             decoders: semaphore(MAX_DECODERS),
             readers: semaphore(options.max_jobs.max(MIN_READERS)).into(),
-            read_units: semaphore(read_units.max(MIN_READ_UNITS)).into(),
+            read_budget: ReadBudget::new(options.max_total_bytes / 4),
         }))
     }
 
@@ -196,8 +194,9 @@ impl stored_jobs_server::StoredJobs for StoredJobsService {
         &self,
         request: Request<proto::ReadResultsRequest>,
     ) -> Reply<Self::ReadResultsStream> {
-        let state = self.0.clone();
-        self.unary(request, |jobs, credentials, request| async move {
+        let (state, reset) = (self.0.clone(), ResetWhenStalled::default());
+        let extension = reset.clone();
+        let reply = self.unary(request, |jobs, credentials, request| async move {
             let permit = state.readers.clone().try_acquire_owned().map_err(|_| {
                 let message =
                     "too many calls are reading results: try again later, or raise --max-jobs";
@@ -207,13 +206,16 @@ impl stored_jobs_server::StoredJobs for StoredJobsService {
                 id: request.id.clone(),
                 reader: jobs.read(&credentials.authenticate()?, request).await?,
                 credentials,
-                read_units: state.read_units.clone(),
-                held_units: None,
+                budget: state.read_budget.clone(),
+                rooms: [None, None],
+                reset,
                 _permit: permit,
             };
             Ok(stream::try_unfold(call, ReadCall::advance).boxed())
-        })
-        .await
+        });
+        let mut response = reply.await?;
+        response.extensions_mut().insert(extension);
+        Ok(response)
     }
 
     async fn stop_job(
@@ -257,11 +259,11 @@ impl stored_jobs_server::StoredJobs for StoredJobsService {
 impl ReadCall {
     /// The caller is authenticated again for each message, since the configuration may have changed.
     async fn advance(mut self) -> Result<Option<(ReadResultsResponse, Self)>, Status> {
-        self.held_units = None;
+        self.rooms = [self.rooms[1].take(), None];
         let has_room = |results: &[ItemResult]| {
-            let units = results.iter().map(Message::encoded_len).sum::<usize>() / READ_UNIT_BYTES;
-            self.held_units = (self.read_units.clone().try_acquire_many_owned(units as u32)).ok();
-            self.held_units.is_some()
+            let bytes = results.iter().map(Message::encoded_len).sum();
+            self.rooms[1] = self.budget.reserve(bytes, &self.reset.0);
+            self.rooms[1].is_some()
         };
         let message = self.reader.next(has_room).await?;
         require_access(

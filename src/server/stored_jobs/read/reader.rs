@@ -4,7 +4,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::{batches::next_batch, cursor::Cursor};
@@ -17,6 +17,8 @@ use crate::{
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 /// Nothing wakes a follower when another server runs the job, so it looks this often.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// Results that there was no room for are read again after this long.
+const ROOM_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Reader {
     runners: Arc<Runners>,
@@ -79,7 +81,7 @@ impl Reader {
                 return Ok(Some(self.message(results)));
             } else {
                 drop(results);
-                tokio::time::sleep(POLL_INTERVAL).await;
+                sleep(ROOM_INTERVAL).await;
             }
         }
         Ok(Some(self.progress()))

@@ -4,7 +4,10 @@
 use std::{pin::pin, time::Duration};
 
 use futures_util::FutureExt;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::{
+    sync::OwnedSemaphorePermit,
+    time::{Instant, sleep, sleep_until},
+};
 
 use super::{
     feeder::Feeder,
@@ -23,8 +26,6 @@ use crate::{
 
 /// This is half of the default window, so the dispatcher has items left while more are read.
 const MAX_ITEMS_AT_ONCE: usize = 2048;
-/// Jobs can wait for a worker for days, so until there is one, they keep only this many items in memory.
-const MAX_ITEMS_WITHOUT_WORKER: usize = 16;
 /// Results collect for this long after a write, so that a fast disk does not make writes small.
 const MIN_SAVE_INTERVAL: Duration = Duration::from_millis(2);
 /// One write has this many of the dispatcher's batches at most, which is about 2 MiB.
@@ -43,6 +44,8 @@ pub struct JobRun<'a> {
     /// This is `None` if the job has no limit of its own.
     reservation: Option<Reservation>,
     allowance: Allowance,
+    /// This is held while the job has items that it read beyond the memory budget.
+    over_budget: Option<OwnedSemaphorePermit>,
     unsaved: Vec<ItemResult>,
     /// The failures that have been taken from the dispatcher.
     failures: u64,
@@ -71,6 +74,7 @@ impl<'a> JobRun<'a> {
                 .as_ref()
                 .map(|_| Reservation::new()),
             allowance: Allowance::NONE,
+            over_budget: None,
             unsaved: Vec::new(),
             failures: 0,
             saved_at: Instant::now(),
@@ -105,7 +109,8 @@ impl<'a> JobRun<'a> {
             ..Update::default()
         };
         if end != Some(End::Lost) && (update.own_limit.is_some() || update.stop.is_some()) {
-            _ = self.saver.save(update, &mut self.feeder, || {}).await;
+            let keep_trying = || self.task.runners().engine().check_open().is_ok();
+            _ = self.saver.save(update, &mut self.feeder, keep_trying).await;
         }
     }
 
@@ -176,10 +181,10 @@ impl<'a> JobRun<'a> {
             if job.has_unfinished_items() && !has_items && !self.feeder.has_more(job) {
                 return self.cause_of_end = Some(format::damaged());
             }
-            let wants_items = self.feeder.has_more(job) && !(status.lacks_workers && has_items);
+            let wants_items = self.wants_items(&status);
             tokio::select! {
                 biased;
-                () = self.input.room(), if wants_items => self.dispatch(owner, &status).await,
+                () = self.input.room(), if wants_items => self.dispatch(owner).await,
                 batch = self.handle.next_batch(false) => {
                     self.take(batch);
                     return sleep_until(self.saved_at + MIN_SAVE_INTERVAL).await;
@@ -205,13 +210,34 @@ impl<'a> JobRun<'a> {
         }
     }
 
-    async fn dispatch(&mut self, owner: &Owner<'_>, status: &JobStatus) {
-        let max = match status.lacks_workers {
-            true => MAX_ITEMS_WITHOUT_WORKER,
-            false => MAX_ITEMS_AT_ONCE,
-        };
-        let (store, job) = (self.task.runners().store(), self.saver.job());
-        match self.feeder.next_items(store, job, max).await {
+    /// Jobs can wait for a worker for days, so until there is one, their items stay in the store.
+    fn wants_items(&self, status: &JobStatus) -> bool {
+        let runners = self.task.runners();
+        self.feeder.has_more(self.saver.job())
+            && !status.lacks_workers
+            && !(runners.item_memory()).has_share(status.bytes, runners.running_jobs())
+    }
+
+    async fn dispatch(&mut self, owner: &Owner<'_>) {
+        let (store, memory) = (
+            self.task.runners().store(),
+            self.task.runners().item_memory(),
+        );
+        let read = memory.start_read().await;
+        if memory.is_exhausted(self.input.status().unwrap_or_default().total_bytes) {
+            if self.feeder.has_dispatched_items() {
+                return;
+            }
+            self.over_budget = (self.over_budget.take()).or_else(|| memory.try_go_over_budget());
+            if self.over_budget.is_none() {
+                drop(read);
+                return sleep(RETRY_INTERVAL).await;
+            }
+        }
+        match (self.feeder)
+            .next_items(store, self.saver.job(), MAX_ITEMS_AT_ONCE)
+            .await
+        {
             Ok(items) => {
                 let check = |claims: &_| owner.require_claims(claims);
                 let validated = |(index, item)| (index, validate::permitted_item(item, check));
@@ -225,7 +251,6 @@ impl<'a> JobRun<'a> {
 
     /// An aborted item gets no result, and runs when the job does again.
     fn take(&mut self, batch: ResultBatch) {
-        let is_aborted = |result: &ItemResult| matches!(&result.outcome, Some(Outcome::Error(it)) if it.kind() == ErrorKind::Aborted);
         self.failures += batch.results.iter().filter(|it| has_failed(it)).count() as u64;
         (self.unsaved).extend(batch.results.into_iter().filter(|it| !is_aborted(it)));
         if let Some(Err(fault)) = batch.end_status {
@@ -258,18 +283,32 @@ impl<'a> JobRun<'a> {
             stop: None,
         };
         let (deadline, input) = (runners.lease().deadline(), &self.input);
-        let suspend = || _ = input.allow(Allowance::NONE);
-        self.saver.save(update, &mut self.feeder, suspend).await?;
+        let has_results = !update.results.is_empty();
+        // A shutdown waits for a failing store only if results would be lost.
+        let keep_trying = || {
+            let running = input.allow(Allowance::NONE).map(|it| it.progress.running);
+            has_results || running > Some(0) || runners.engine().check_open().is_ok()
+        };
+        self.saver
+            .save(update, &mut self.feeder, keep_trying)
+            .await?;
+        self.over_budget
+            .take_if(|_| !self.feeder.has_dispatched_items());
 
         self.saved_at = Instant::now();
         self.allowance = Allowance {
             attempts,
             failures: self.failures.saturating_add(self.saver.failures_left()),
             deadline,
+            has_backlog: self.feeder.has_more(self.saver.job()),
         };
         self.input.allow(self.allowance.clone());
         Ok(())
     }
+}
+
+fn is_aborted(result: &ItemResult) -> bool {
+    matches!(&result.outcome, Some(Outcome::Error(it)) if it.kind() == ErrorKind::Aborted)
 }
 
 async fn sleep_until_some(deadline: Option<Instant>) {

@@ -8,6 +8,7 @@
 //! that they run a job, only one can ever write.
 
 mod feeder;
+mod item_memory;
 mod job_run;
 mod lease;
 mod own_limit;

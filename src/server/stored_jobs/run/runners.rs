@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 use tokio_util::task::{TaskTracker, task_tracker::TaskTrackerToken};
 
-use super::lease::Lease;
+use super::{item_memory::ItemMemory, lease::Lease};
 use crate::{
     dispatch::JobId,
     engine::{Engine, JobInput},
@@ -33,6 +33,8 @@ pub struct Runners {
     engine: Arc<Engine>,
     access: Arc<Access>,
     lease: Lease,
+    item_memory: ItemMemory,
+    max_running: usize,
     /// There is at most one task for each job id.
     tasks: Mutex<HashMap<String, TaskState>>,
     tracker: TaskTracker,
@@ -74,15 +76,19 @@ impl Runners {
         engine: Arc<Engine>,
         access: Arc<Access>,
         max_running: usize,
+        max_total_bytes: usize,
     ) -> Self {
+        let max_running = max_running.min(Semaphore::MAX_PERMITS);
         Self {
+            item_memory: ItemMemory::new(max_total_bytes),
+            max_running,
             lease: Lease::new(store.lease()),
             store,
             engine,
             access,
             tasks: Mutex::default(),
             tracker: TaskTracker::new(),
-            capacity: Semaphore::new(max_running.min(Semaphore::MAX_PERMITS)),
+            capacity: Semaphore::new(max_running),
             poll_requested: Notify::new(),
             saved_results: AtomicU64::new(0),
         }
@@ -162,6 +168,14 @@ impl Runners {
 
     pub(super) fn lease(&self) -> &Lease {
         &self.lease
+    }
+
+    pub(super) fn item_memory(&self) -> &ItemMemory {
+        &self.item_memory
+    }
+
+    pub(super) fn running_jobs(&self) -> usize {
+        self.max_running - self.free_capacity()
     }
 
     pub(super) fn free_capacity(&self) -> usize {

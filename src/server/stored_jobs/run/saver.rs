@@ -84,13 +84,13 @@ impl<'a> Saver<'a> {
         }
     }
 
-    /// Writes an update, however long the store fails. `on_failure` is called each time that it does.
+    /// Writes an update, and after each failure of the store, asks `keep_trying` whether to try again.
     /// No result is saved once a caller has stopped the job.
     pub async fn save(
         &mut self,
         mut update: Update,
         feeder: &mut Feeder,
-        on_failure: impl Fn(),
+        keep_trying: impl Fn() -> bool,
     ) -> Result<(), End> {
         let was_stopped = self.job.control.stops != self.stops;
         loop {
@@ -106,7 +106,8 @@ impl<'a> Saver<'a> {
                     Ok(Written::Done(state) | Written::Conflict(state)) => break state,
                     Ok(Written::KeyMismatch | Written::Full) => return Err(End::Lost),
                     Err(fault) if fault.reason == Reason::ShuttingDown => return Err(End::Lost),
-                    Err(_) => on_failure(),
+                    Err(_) if !keep_trying() => return Err(End::Lost),
+                    Err(_) => {}
                 }
                 wait_to_retry(self.task).await;
             };
