@@ -128,7 +128,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let bad_record = errors.lock().bad_record.take();
     bad_record.map_or(Ok(()), |cause| {
         Err(Failure::usage(format!(
-            "the job is stored and runs its other items, but {cause}"
+            "{cause} (the job is stored, and its other items run)"
         )))
     })
 }

@@ -121,7 +121,7 @@ fn a_bad_row_fails_alone_and_its_line_is_named() {
         "submit echo --csv --job j",
         "a,b\n1,2\n3,4,5\n6,7\n",
     );
-    assert_eq!(submit.expect(2, "other items, but line 3").stdout, "j\n");
+    assert_eq!(submit.expect(2, "error: line 3").stdout, "j\n");
     let rows = call(&server, "results j --follow", "")
         .expect(1, "2 ok, 1 failed")
         .rows();
