@@ -19,16 +19,21 @@ async def wait_until(condition: Callable[[], Awaitable[bool]], what: str) -> Non
     deadline = time.monotonic() + TIMEOUT
     while not await condition():
         expect(time.monotonic() < deadline, f"{what} within {TIMEOUT:.0f} s")
-        await asyncio.sleep(0.05)
+        await asyncio.sleep(0.02)
+
+
+def has_reason(error: grpc.aio.AioRpcError, reason: str) -> bool:
+    details = (error.trailing_metadata() or grpc.aio.Metadata()).get("grpc-status-details-bin")
+    return isinstance(details, bytes) and reason.encode() in details
 
 
 async def expect_error(call: Awaitable[object], reason: str) -> str:
-    """Asserts that the call fails with this reason in its ErrorInfo, and returns the message."""
+    """Returns the message of a call that fails with this reason, and raises any other failure."""
     try:
         answer = await call
     except grpc.aio.AioRpcError as error:
-        trailers = error.trailing_metadata() or grpc.aio.Metadata()
-        details = trailers.get("grpc-status-details-bin")
-        expect(isinstance(details, bytes) and reason.encode() in details, f"it is {reason}", error)
+        if not has_reason(error, reason):
+            error.add_note(f"expected {reason}")
+            raise
         return error.details() or ""
     raise AssertionError(f"expected {reason}, but the call passed. {str(answer)[:500]}")

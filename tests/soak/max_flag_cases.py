@@ -1,16 +1,17 @@
 """Cases that exceed each --max-* bound. Each gets a new server, and describes the outcome."""
 
 import asyncio
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, closing, suppress
+from datetime import timedelta
 from functools import partial
 
 from paceline.v1 import paceline_pb2 as pb
 from paceline.v1.paceline_pb2_grpc import PacelineStub
 
 from .assertions import expect, expect_error, wait_until
-from .messages import ONE_A_DAY, register, take, unique, wait_for
+from .messages import ONE_A_DAY, register, take, take_with_spec, unique, wait_for
 from .server import HOST, Server
-from .size_cases import MIB, Case
+from .size_cases import MIB, Case, error_of
 
 BOUND = 100
 BYTE_BOUND = 32 * MIB
@@ -35,6 +36,24 @@ async def waiters(server: Server) -> str:
         message = await expect_error(stub.Acquire(request), "SERVER_FULL")
         expect(sum(call.done() for call in waiting) <= 1, "the earlier waiters keep waiting")
         return message
+
+
+async def leases(server: Server) -> str:
+    requests = [take_with_spec(unique("k"), "1 concurrent", pb.Lease()) for _ in range(10 * BOUND)]
+    async with server.channel() as channel:
+        stub = PacelineStub(channel)
+        batch = await stub.BatchTryConsume(pb.BatchTryConsumeRequest(requests=requests))
+        granted = sum(answer.response.allowed for answer in batch.answers)
+        expect(granted == BOUND, "the bound is reached", granted)
+        return await expect_error(stub.TryConsume(requests[-1]), "SERVER_FULL")
+
+
+async def long_pause(server: Server) -> str:
+    """A worker asks for a pause of a year. The item runs again, until it is out of throttles."""
+    throttle = pb.TaskResult(error=pb.TaskError(retry_after=timedelta(days=365)))
+    error = await error_of(pb.Item(), throttle, server)
+    expect(error.kind == pb.ERROR_KIND_THROTTLED, "the pauses end", error)
+    return "each pause is cut short"
 
 
 async def streams_of(kind: str, server: Server) -> str:
@@ -93,6 +112,25 @@ async def connections(addresses: int, server: Server) -> str:
         return f"{server.descriptors() - idle} of {3 * BOUND + 1} stay open, with the new caller's"
 
 
+async def silent_connections(server: Server) -> str:
+    async def await_close() -> None:
+        reader, writer = await asyncio.open_connection(HOST, server.port)
+        with closing(writer):
+            await reader.read()
+
+    await asyncio.gather(*(await_close() for _ in range(3 * BOUND)))
+    return f"{3 * BOUND} connections that send nothing are closed"
+
+
+async def old_connection(server: Server) -> str:
+    """Waits for a token for several times the age at which connections are replaced."""
+    request = wait_for("k", pb.Limit(rate=1))
+    async with server.channel() as channel:
+        for _ in range(3):
+            await PacelineStub(channel).Acquire(request)
+    return "waiting calls outlast the age"
+
+
 async def calls_on_a_connection(server: Server) -> str:
     async with server.channel() as channel:
         stub, request = PacelineStub(channel), wait_for("k", ONE_A_DAY)
@@ -109,11 +147,15 @@ async def calls_on_a_connection(server: Server) -> str:
 CASES: list[tuple[str, Case]] = [
     (f"--max-buckets={BOUND}", buckets),
     (f"--max-waiters={BOUND}", waiters),
+    (f"--max-leases={BOUND}", leases),
+    ("--max-pause=10ms", long_pause),
     (f"--max-jobs={BOUND}", partial(streams_of, "MapJobs")),
     (f"--max-workers={BOUND}", partial(streams_of, "Work")),
     (f"--max-job-bytes={BYTE_BOUND}", partial(held_bytes, 1)),
     (f"--max-total-bytes={BYTE_BOUND}", partial(held_bytes, 8)),
     (f"--max-connections={BOUND}", partial(connections, 8)),
     (f"--max-connections-per-address={BOUND}", partial(connections, 1)),
+    ("--handshake-timeout=1s", silent_connections),
+    ("--max-connection-age=300ms", old_connection),
     (f"--max-streams={BOUND}", calls_on_a_connection),
 ]

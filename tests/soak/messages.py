@@ -25,5 +25,9 @@ def wait_for(key: str, limit: pb.Limit | None = None) -> pb.AcquireRequest:
     return pb.AcquireRequest(claims=[pb.Claim(key=key, limit=limit)])
 
 
+def take_with_spec(key: str, spec: str, lease: pb.Lease | None = None) -> pb.TryConsumeRequest:
+    return pb.TryConsumeRequest(claims=[pb.Claim(key=key, limit_spec=spec)], lease=lease)
+
+
 def register(handler: str) -> pb.WorkRequest:
     return pb.WorkRequest(registration=pb.Registration(handlers=[handler]))

@@ -10,23 +10,39 @@ that needs more aborts. mimalloc would map a gibibyte ahead, so it is set to res
 import asyncio
 import sys
 import time
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Literal
 
 from paceline.v1.paceline_pb2_grpc import PacelineStub
 
-from . import max_flag_cases, size_cases
+from . import lease_cases, max_flag_cases, size_cases, stored_cases, stored_load_cases
 from .assertions import expect
+from .deployments import FILE_FLAGS
 from .messages import take
+from .redis_server import run_redis
 from .server import Server, serve
+
+Store = Literal["files", "Redis"]
 
 CAP_MIB = 256
 CAPPED = ["prlimit", f"--data={CAP_MIB * size_cases.MIB}", "env", "MIMALLOC_ARENA_RESERVE=32MiB"]
 CONFIG = '[[limits]]\nkey = "probe"\nrate = "1/day"\ncapacity = 1000000\n'
-# Both timeouts leave room for a debug build on a busy machine.
+# These timeouts leave room for a debug build on a busy machine.
 CASE_SECONDS = 8
+STORED_CASE_SECONDS = 120
 PROBE_SECONDS = 4
+NAME_WIDTH = 52
+STORED_CASES = [*stored_cases.cases(), *stored_load_cases.CASES]
+GROUPS: list[tuple[str, Store, float, list[tuple[str, size_cases.Case]]]] = [
+    ("Sizes", "files", CASE_SECONDS, [*size_cases.cases(), *lease_cases.cases()]),
+    ("Bounds", "files", CASE_SECONDS, max_flag_cases.CASES),
+    ("Stored jobs in a file", "files", STORED_CASE_SECONDS, STORED_CASES),
+    ("Stored jobs in Redis", "Redis", STORED_CASE_SECONDS, STORED_CASES),
+]
 
 
-async def run_with_probe(case: size_cases.Case, server: Server) -> str:
+async def run_with_probe(case: size_cases.Case, server: Server, seconds: float) -> str:
     async with server.channel() as channel:
 
         async def probe() -> float:
@@ -37,30 +53,46 @@ async def run_with_probe(case: size_cases.Case, server: Server) -> str:
 
         await probe()
         start, slowest = time.monotonic(), 0.0
-        running = asyncio.create_task(asyncio.wait_for(case(server), CASE_SECONDS))
-        while not running.done():
-            slowest = max(slowest, await probe())
-            await asyncio.wait([running], timeout=0.005)
+        running = asyncio.create_task(asyncio.wait_for(case(server), seconds))
+        try:
+            while not running.done():
+                slowest = max(slowest, await probe())
+                await asyncio.wait([running], timeout=0.005)
+        finally:
+            running.cancel()
         outcome, took = running.result(), time.monotonic() - start
         slowest = max(slowest, await probe())
     return f"{took * 1000:6.0f} {slowest * 1000:9.0f} {server.mebibytes('VmHWM'):8.0f}  {outcome}"
 
 
+@asynccontextmanager
+async def capped_server(binary: str, name: str, store: Store) -> AsyncIterator[Server]:
+    """Runs the server for a case. Any flags in the case's name are passed to it."""
+    # With one thread, anything that blocks the server also delays the probe.
+    flags = ["--threads=1", *(word for word in name.split() if word.startswith("--"))]
+    async with AsyncExitStack() as stack:
+        if store == "Redis":
+            flags += (await stack.enter_async_context(run_redis())).server_flags()
+        else:
+            flags += FILE_FLAGS
+        yield await stack.enter_async_context(serve(binary, CONFIG, flags, CAPPED))
+
+
 async def main(binary: str) -> int:
     print(f"Each server may map {CAP_MIB} MiB of data. Times are in ms.")
-    print(f"{'case':34} {'took':>6} {'probe':>9} {'peak MiB':>8}  outcome")
-    cases, failures = [*size_cases.cases(), *max_flag_cases.CASES], 0
-    for name, case in cases:
-        try:
-            # With one thread, anything that blocks the server also delays the probe.
-            flags = ["--threads=1", name] if name.startswith("--") else ["--threads=1"]
-            async with serve(binary, CONFIG, flags, CAPPED) as server:
-                print(f"{name:34} {await run_with_probe(case, server)}")
-        except Exception as error:
-            print(f"{name:34} FAILED: {error!r}")
-            failures += 1
-    print(f"{len(cases) - failures} of {len(cases)} cases passed.")
-    return 1 if failures else 0
+    passed: list[bool] = []
+    for title, store, seconds, cases in GROUPS:
+        print(f"\n{title:{NAME_WIDTH}} {'took':>6} {'probe':>9} {'peak MiB':>8}  outcome")
+        for name, case in cases:
+            try:
+                async with capped_server(binary, name, store) as server:
+                    print(f"{name:{NAME_WIDTH}} {await run_with_probe(case, server, seconds)}")
+                passed.append(True)
+            except Exception as error:
+                print(f"{name:{NAME_WIDTH}} FAILED: {error!r}")
+                passed.append(False)
+    print(f"{sum(passed)} of {len(passed)} cases passed.")
+    return 0 if all(passed) else 1
 
 
 if __name__ == "__main__":

@@ -1,29 +1,41 @@
-"""Samples the server's memory, descriptors, tasks and gauges, and checks that they don't grow."""
+"""Samples the servers' memory, descriptors, tasks and gauges, and checks that they don't grow."""
 
 import asyncio
 import gc
 import time
+from collections import defaultdict
 from statistics import median
 
 from .assertions import TIMEOUT, expect
-from .server import Server
+from .deployments import Deployment
 
 Sample = dict[str, float]
 
-GAUGES = ["buckets", "waiters", "jobs", "job_bytes", "workers", "slots_busy"]
+GAUGES = ["buckets", "leases", "waiters", "jobs", "job_bytes", "workers", "slots_busy"]
 COUNTS = ["descriptors", "runtime_tasks", *GAUGES]
-COLUMNS = ["MiB", *COUNTS]
+SIZES = ["MiB", "store MiB"]
+COLUMNS = [*SIZES, *COUNTS]
 # Growth up to a factor plus a fixed amount counts as noise. The allocator keeps some freed pages,
 # and the number of calls in flight varies.
-NOISE = {"MiB": (1.1, 8), "descriptors": (1.25, 8), "runtime_tasks": (1.25, 30)}
+NOISE = {
+    "MiB": (1.1, 8),
+    "store MiB": (1.25, 4),
+    "descriptors": (1.25, 8),
+    "runtime_tasks": (1.25, 30),
+}
 
 
-async def sample(server: Server) -> Sample:
-    """Takes one sample. "MiB" is resident memory, without the pages of the binary itself."""
+async def sample(deployment: Deployment) -> Sample:
+    """Sums over the servers. "MiB" is resident memory, without the pages of the binary itself."""
     # grpcio keeps a closed channel's connection until its failed calls are collected.
     gc.collect()
-    process = {"MiB": server.mebibytes("RssAnon"), "descriptors": server.descriptors()}
-    return await server.metrics() | process
+    # A gauge that the store does not have, such as `buckets` with Redis, counts as zero.
+    total = defaultdict(float, {"store MiB": await deployment.store_bytes() / 2**20})
+    for server in deployment.servers:
+        process = {"MiB": server.mebibytes("RssAnon"), "descriptors": server.descriptors()}
+        for name, value in (await server.metrics() | process).items():
+            total[name] += value
+    return total
 
 
 def show_heading() -> None:
@@ -31,23 +43,23 @@ def show_heading() -> None:
 
 
 def show(label: str, seen: Sample) -> None:
-    print(f"{label:>8} {seen['MiB']:11.1f}", *(f"{seen[name]:11.0f}" for name in COUNTS))
+    print(f"{label:>8}", *(f"{seen[name]:11.{int(name in SIZES)}f}" for name in COLUMNS))
 
 
-async def idle_sample(server: Server) -> Sample:
+async def idle_sample(deployment: Deployment) -> Sample:
     """Returns the minimum of a few samples, since a scrape or a save briefly uses resources."""
     samples = []
     for _ in range(5):
         await asyncio.sleep(0.2)
-        samples.append(await sample(server))
+        samples.append(await sample(deployment))
     return {name: min(one[name] for one in samples) for name in COLUMNS}
 
 
-async def await_idle(idle: Sample, server: Server) -> Sample:
+async def await_idle(idle: Sample, deployment: Deployment) -> Sample:
     """Waits until every count is exactly what it was before the first call."""
     deadline = time.monotonic() + TIMEOUT
     while True:
-        seen = await idle_sample(server)
+        seen = await idle_sample(deployment)
         left = {name: seen[name] - idle[name] for name in COUNTS if seen[name] != idle[name]}
         if not left:
             return seen

@@ -7,29 +7,42 @@ from functools import partial
 
 import grpc
 from google.protobuf.message import Message
+from paceline.v1 import admin_pb2 as admin
 from paceline.v1 import paceline_pb2 as pb
+from paceline.v1.admin_pb2_grpc import AdminStub
 from paceline.v1.paceline_pb2_grpc import PacelineStub
 
 from .assertions import expect, expect_error
-from .messages import ONE_A_DAY, register, take, unique
+from .messages import ONE_A_DAY, register, take, take_with_spec, unique
 from .server import Server
 
 Case = Callable[[Server], Awaitable[str]]
+# A case's name, its method and request, and a word that the error must contain.
+InvalidRequest = tuple[str, str, Message | bytes, str]
 
 MIB = 1 << 20
 LONG = "x" * 1025
+LONG_SPEC = "1/day".ljust(513)
 TOO_MANY = 10**12 + 1
 OVER_TEN_YEARS = timedelta(days=3654)
 CLAIM = pb.Claim(key="k", limit=ONE_A_DAY)
 PAYLOAD = pb.Payload(data=bytes(3 * MIB + 1))
 
 
+def window(number: int) -> str:
+    """Returns a limit that is different for each number."""
+    return f"1000000/{number + 1}h sliding"
+
+
 async def invalid(method: str, request: Message | bytes, word: str, server: Server) -> str:
-    """Expects INVALID_REQUEST. A unary call is a stream of one message, so any method works."""
+    """Expects INVALID_REQUEST. A unary call is a stream of one message, so any method works.
+
+    A method of a service other than Paceline is written as `Service/Method`.
+    """
     data = request if isinstance(request, bytes) else request.SerializeToString()
 
     async def call(channel: grpc.aio.Channel) -> None:
-        path = f"/paceline.v1.Paceline/{method}"
+        path = f"/paceline.v1.{method if '/' in method else f'Paceline/{method}'}"
         async for _ in channel.stream_stream(path, bytes, bytes)(iter([data])):
             pass
 
@@ -39,8 +52,7 @@ async def invalid(method: str, request: Message | bytes, word: str, server: Serv
     return message
 
 
-def requests() -> Iterator[tuple[str, str, Message | bytes, str]]:
-    """Yields each case's name, method and request, and a word that the error must contain."""
+def requests() -> Iterator[InvalidRequest]:
     for name, request, word in [
         ("key", take(LONG, ONE_A_DAY), "1024"),
         ("claims of a call", pb.TryConsumeRequest(claims=[CLAIM] * 33), "32"),
@@ -48,6 +60,9 @@ def requests() -> Iterator[tuple[str, str, Message | bytes, str]]:
         ("tokens", take("k", ONE_A_DAY, TOO_MANY), "10^12"),
         ("fast rate", take("k", pb.Limit(rate=TOO_MANY)), "10^12"),
         ("slow rate", take("k", pb.Limit(rate=3e-9)), "10 years"),
+        ("limit_spec", take_with_spec("k", LONG_SPEC), "512"),
+        ("limits of a spec", take_with_spec("k", "; ".join(map(window, range(9)))), "8"),
+        ("window's count", take_with_spec("k", f"{TOO_MANY}/day fixed"), "10^12"),
         ("period", take("k", pb.Limit(rate=9, per=OVER_TEN_YEARS)), "10 years"),
     ]:
         yield name, "TryConsume", request, word
@@ -76,6 +91,7 @@ def requests() -> Iterator[tuple[str, str, Message | bytes, str]]:
             pb.BatchTryConsumeRequest(requests=batch),
             word,
         )
+    yield "page token", "Admin/ListJobs", admin.ListJobsRequest(page_token="x" * MIB), "page_token"
     yield "2 million empty requests", "BatchTryConsume", b"\x0a\0" * 2 * MIB, "1000"
 
     for name, job, word in [
@@ -85,6 +101,9 @@ def requests() -> Iterator[tuple[str, str, Message | bytes, str]]:
         ("retry.on", pb.JobSpec(handler="h", retry=pb.RetryPolicy(on=["e"] * 1025)), "1024"),
         ("job's timeout", pb.JobSpec(handler="h", timeout=OVER_TEN_YEARS), "10 years"),
         ("window", pb.JobSpec(handler="h", window=1_000_001), "1000000"),
+        ("job's short pairing token", pb.JobSpec(handler="h", pairing_token=bytes(15)), "16"),
+        ("job's long pairing token", pb.JobSpec(handler="h", pairing_token=bytes(1025)), "1024"),
+        ("job's limit_spec", pb.JobSpec(handler="h", rate_limit_spec=LONG_SPEC), "512"),
         ("job's message", pb.JobSpec(handler="x" * 16 * MIB), str(16 * MIB)),
     ]:
         yield name, "MapJobs", pb.MapJobsRequest(job=job), word
@@ -93,6 +112,8 @@ def requests() -> Iterator[tuple[str, str, Message | bytes, str]]:
         ("worker's name", pb.Registration(handlers=["h"], name=LONG), "1024"),
         ("handlers", pb.Registration(handlers=map(str, range(1025))), "1024"),
         ("slots", pb.Registration(handlers=["h"], slots=100_001), "100000"),
+        ("worker's short token", pb.Registration(handlers=["h"], pairing_token=bytes(15)), "16"),
+        ("worker's long token", pb.Registration(handlers=["h"], pairing_token=bytes(1025)), "1024"),
         ("worker's message", pb.Registration(name="x" * 16 * MIB), str(16 * MIB)),
     ]:
         yield name, "Work", pb.WorkRequest(registration=worker), word
@@ -143,6 +164,33 @@ async def max_debt(server: Server) -> str:
     return f"stops at {remaining:.0f}"
 
 
+async def remembered_limits(server: Server) -> str:
+    async with server.channel() as channel:
+        stub = PacelineStub(channel)
+        for number in range(16):
+            await stub.TryConsume(take_with_spec("k", window(number)))
+        one_more = stub.TryConsume(take_with_spec("k", window(16)))
+        return await expect_error(one_more, "INVALID_REQUEST")
+
+
+async def page_size(server: Server) -> str:
+    async with server.channel() as channel:
+        for _ in range(2):
+            batch = [take(unique("k").ljust(1024, "x"), ONE_A_DAY) for _ in range(1000)]
+            await PacelineStub(channel).BatchTryConsume(pb.BatchTryConsumeRequest(requests=batch))
+        page = await AdminStub(channel).ListBuckets(admin.ListBucketsRequest(page_size=2**32 - 1))
+    expect(len(page.buckets) <= 1000 and page.next_page_token, "the page is cut short")
+    return f"a page has {len(page.buckets)} buckets"
+
+
+async def inflated_message(server: Server) -> str:
+    """Sends a message that is small until it is inflated, and then as large as the memory cap."""
+    async with server.channel() as channel:
+        method = channel.unary_unary("/paceline.v1.Paceline/TryConsume", bytes, bytes)
+        call = method(bytes(256 * MIB), compression=grpc.Compression.Gzip)
+        return await expect_error(call, "INVALID_REQUEST")
+
+
 async def http_body(server: Server) -> str:
     status, body = await server.http("/v1/try-consume", {"claims": [{"key": "x" * 256 * 1024}]})
     expect(status == 413, "the body is too large", (status, body))
@@ -160,3 +208,5 @@ def cases() -> Iterator[tuple[str, Case]]:
     ]:
         yield name, partial(invalid_item, item, answer, word)
     yield from [("worker's error", long_error), ("debt", max_debt), ("HTTP body", http_body)]
+    yield from [("limits of a key", remembered_limits), ("page of buckets", page_size)]
+    yield "inflated message", inflated_message

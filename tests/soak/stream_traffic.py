@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+from collections.abc import Sequence
 from contextlib import suppress
 
 from paceline.v1 import admin_pb2 as admin
@@ -11,7 +12,7 @@ from paceline.v1.paceline_pb2_grpc import PacelineStub
 
 from .assertions import expect, expect_error
 from .messages import millis, unique
-from .server import HOST, Server
+from .server import Server
 
 HANDLER = "soak"
 # An item that needs this many attempts points to a bug, not to bad luck.
@@ -38,6 +39,12 @@ def job_request(handler: str, count: int) -> pb.MapJobsRequest:
     return pb.MapJobsRequest(job=job, items=items)
 
 
+def expect_echoed(items: Sequence[pb.Item], results: Sequence[pb.ItemResult]) -> None:
+    expect(len(results) == len(items), "each item has one result", len(results))
+    for index, (item, result) in enumerate(zip(items, results, strict=True)):
+        expect((result.index, result.value) == (index, item.payload), "it is echoed", result)
+
+
 async def whole_job(server: Server) -> None:
     request = job_request(HANDLER, random.randint(1, 200))
     async with server.channel() as channel:
@@ -45,9 +52,7 @@ async def whole_job(server: Server) -> None:
         results = [result async for message in call for result in message.results]
     if not request.job.ordered:
         results.sort(key=lambda result: result.index)
-    expect(len(results) == len(request.items), "each item has one result", len(results))
-    for index, (item, result) in enumerate(zip(request.items, results, strict=True)):
-        expect((result.index, result.value) == (index, item.payload), "it is echoed", result)
+    expect_echoed(request.items, results)
 
 
 async def broken_job(server: Server) -> None:
@@ -119,7 +124,7 @@ async def worker(server: Server) -> None:
 
 async def killed_worker(server: Server) -> None:
     process = await asyncio.create_subprocess_exec(
-        *(server.binary, "worker", HANDLER, f"--server={HOST}:{server.port}", "--", "cat"),
+        *(server.binary, "worker", HANDLER, *server.client_flags(), "--", "cat"),
         stderr=asyncio.subprocess.DEVNULL,
     )
     try:

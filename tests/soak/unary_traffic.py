@@ -23,6 +23,7 @@ def config() -> str:
     """Returns a configuration with one new pattern each time. Every bucket refills within 2 s."""
     limits = dict.fromkeys(("user/*", "edge/*", unique("gone") + "*"), "rate = 1\ncapacity = 2")
     limits["host/*"] = f"rate = {random.randint(200, 400)}\ncapacity = 5"
+    limits["slot/*"] = 'rate = "2 concurrent"'
     limits["banned/*"] = "deny = true"
     return "".join(f'[[limits]]\nkey = "{key}"\n{terms}\n' for key, terms in limits.items())
 
