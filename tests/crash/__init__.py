@@ -1,0 +1,1 @@
+"""The test that scripts/crash-test runs. The entry point is __main__.py."""
