@@ -15,6 +15,7 @@ from . import (
     providers,
     python_package,
     scale,
+    stored_jobs,
     windows,
 )
 from .measurement import Measurement
@@ -26,6 +27,10 @@ PARTS: dict[str, Callable[[], Iterator[Measurement]]] = {
     "window-memory": windows.key_sizes,
     "providers": providers.measure,
     "jobs": jobs.measure,
+    "stored": stored_jobs.rates,
+    "stored-memory": stored_jobs.memory,
+    "stored-start": stored_jobs.start,
+    "stored-decisions": stored_jobs.decisions,
     "run": commands.measure,
     "scale": scale.measure,
     "line": scale.wait_queue,
@@ -36,6 +41,7 @@ PARTS: dict[str, Callable[[], Iterator[Measurement]]] = {
 # Decisions are quick to measure and the noisiest, so each round measures them three times.
 ROUND = ["deciding", "memory", "deciding", "jobs", "scale", "deciding", "line", "redis", "python"]
 ROUND += ["node", "windows", "window-memory", "providers", "run"]
+ROUND += ["stored", "stored-memory", "stored-start", "stored-decisions"]
 
 
 def number(value: float) -> str:

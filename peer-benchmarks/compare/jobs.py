@@ -4,6 +4,7 @@ import os
 import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 from .measurement import Measurement
 from .processes import Paceline, background, paceline, redis, run, wait_until
@@ -12,8 +13,8 @@ BULLMQ = "peer-benchmarks/bullmq/echo.js"
 PYTHON_ITEMS = 400_000
 
 
-def bullmq() -> float:
-    with redis() as store, background("node", BULLMQ, store.port, "work"):
+def bullmq(synced_in: Path | None = None) -> float:
+    with redis(synced_in) as store, background("node", BULLMQ, store.port, "work"):
         run("node", BULLMQ, store.port, 2000)
         return float(run("node", BULLMQ, store.port, 20_000))
 
@@ -42,7 +43,7 @@ def measure() -> Iterator[Measurement]:
     theirs = bullmq()
     with paceline() as server:
         examples, python = from_the_examples(server), from_python(server)
-        with server.start_load("worker --connections 1"):
+        with server.start_worker():
             rust = server.bench("map --items 2000000 --workers 0")["items_per_second"]
             item = server.bench("item --items 10000 --workers 0")["p50_us"]
             unary = server.bench("decisions --in-flight 1 --duration 2")["p50_us"]

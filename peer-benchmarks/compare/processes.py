@@ -61,6 +61,10 @@ class Child:
         pages = Path(f"/proc/{self.process.pid}/statm").read_text().split()[1]
         return int(pages) * os.sysconf("SC_PAGESIZE")
 
+    def peak_resident_bytes(self) -> int:
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.split("VmHWM:")[1].split()[0]) * 1024
+
     def is_listening(self) -> bool:
         if self.process.poll() is not None:
             raise ChildProcessError(f"{self.process.args!r} has ended")
@@ -103,6 +107,13 @@ class Paceline(Child):
     def start_load(self, load: str, core: list[str] | None = None) -> AbstractContextManager[Child]:
         return background(*(core or []), *self._bench_command(load))
 
+    @contextmanager
+    def start_worker(self) -> Iterator[None]:
+        """Runs one no-op worker of 1,024 slots for the block, and waits for it to register."""
+        with self.start_load("worker --connections 1"):
+            wait_until("the worker", lambda: self.metric("slots") >= 1024)
+            yield
+
     def cpu_per_count(self, pattern: str, seconds: float = 3) -> float:
         """Returns the CPU microseconds per increment of a counter, under the running load."""
         count, cpu = self.metric(pattern), self.cpu_seconds()
@@ -122,7 +133,10 @@ def paceline(*flags: object, core: list[str] | None = None) -> Iterator[Paceline
         yield Paceline(child.process, port, http_port)
 
 
-def redis() -> AbstractContextManager[Child]:
+def redis(synced_in: Path | None = None) -> AbstractContextManager[Child]:
+    """Runs a Redis that saves nothing or, given a folder, syncs each write before it answers."""
     port = free_port()
     flags = ["--port", port, "--bind", "127.0.0.1", "--save", "", "--loglevel", "warning"]
+    if synced_in:
+        flags += ["--dir", synced_in, "--appendonly", "yes", "--appendfsync", "always"]
     return background("redis-server", *flags, port=port)
