@@ -6,7 +6,7 @@ use paceline::client::Client;
 
 use super::{
     job_server::{JobServer, job, padded_job, reason, unserved_job},
-    worker::EchoWorker,
+    worker::{EchoWorker, SLOTS},
 };
 use crate::{
     replicas::slow_claim,
@@ -50,16 +50,6 @@ async fn fill(server: &JobServer, id: &str) -> u64 {
     stored
 }
 
-/// Waits until the worker has had no new task for longer than a job takes to try a write again.
-async fn await_standstill(worker: &EchoWorker) {
-    let stands_still = async || {
-        let before = worker.started();
-        tokio::time::sleep(Duration::from_millis(600)).await;
-        before > 0 && worker.started() == before
-    };
-    until("the job to wait", stands_still).await;
-}
-
 #[tokio::test]
 #[ignore = "needs prlimit"]
 async fn on_a_full_disk_jobs_wait_and_can_be_read_stopped_and_deleted() {
@@ -73,15 +63,17 @@ async fn on_a_full_disk_jobs_wait_and_can_be_read_stopped_and_deleted() {
     first.await_progress("j", |it| it.succeeded == 5).await;
     let early = first.results("j").await;
     let stored = fill(&first, "filler").await;
+    first.stop("filler").await;
 
+    first.await_failure_after(|| worker.allow(20)).await;
     worker.allow(ITEMS as usize);
-    await_standstill(&worker).await;
-    assert!(worker.started() < ITEMS);
+    // This is long enough for the job to try its write again.
+    tokio::time::sleep(Duration::from_millis(600)).await;
+    assert!(worker.started() <= 5 + 20 + u64::from(SLOTS));
     assert!(first.results("j").await.starts_with(&early));
     let client = Client::connect(&first.server.address).await.unwrap();
     let decision = client.try_consume(slow_claim("k", 1)).await;
     assert!(decision.unwrap().allowed);
-    first.stop("filler").await;
     drop(worker);
     first.server.process.kill();
 
@@ -89,10 +81,9 @@ async fn on_a_full_disk_jobs_wait_and_can_be_read_stopped_and_deleted() {
     assert_eq!(second.progress("filler").await.received, stored);
     let saved = second.progress("j").await.succeeded;
     second.delete("filler").await.unwrap();
-    let worker = EchoWorker::unlimited(&second).await;
-    let has_gone_on = |it: &paceline::proto::Progress| it.succeeded > saved + 20;
-    second.await_progress("j", has_gone_on).await;
-    await_standstill(&worker).await;
+    let worker = EchoWorker::start(&second, 30).await;
+    (second.await_progress("j", |it| it.succeeded == saved + 30)).await;
+    (second.await_failure_after(|| worker.allow(ITEMS as usize))).await;
     assert!(second.progress("j").await.succeeded < ITEMS);
 
     lift_bound(&second);

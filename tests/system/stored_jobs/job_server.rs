@@ -91,6 +91,20 @@ impl JobServer {
         until(&format!("the progress of {id:?}"), holds).await;
     }
 
+    /// Runs `cause`, and waits until the server has logged that its store has begun to fail.
+    pub async fn await_failure_after(&self, cause: impl FnOnce()) {
+        let failures = || {
+            self.server
+                .process
+                .stderr()
+                .matches("stored jobs wait")
+                .count()
+        };
+        let before = failures();
+        cause();
+        until("the store to fail", async || failures() > before).await;
+    }
+
     pub async fn read(&self, request: ReadResultsRequest) -> Result<Vec<ItemResult>, Status> {
         let mut stream = self.stub.clone().read_results(request).await?.into_inner();
         let mut results = Vec::new();

@@ -20,11 +20,6 @@ async fn start_job(server: &JobServer) -> EchoWorker {
     worker
 }
 
-async fn await_failed_write(server: &JobServer) {
-    let has_failed = async || server.server.process.stderr().contains("stored jobs wait");
-    until("the store to fail", has_failed).await;
-}
-
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_job_goes_on_after_redis_restarts_from_its_append_only_file() {
@@ -104,9 +99,9 @@ async fn on_a_cluster_a_job_waits_while_its_slot_migrates_and_then_goes_on() {
     };
     let [source_id, target_id] = [source, target].map(|node| node.query::<String>("CLUSTER MYID"));
     target.query::<()>(&format!("CLUSTER SETSLOT {slot} IMPORTING {source_id}"));
-    source.query::<()>(&format!("CLUSTER SETSLOT {slot} MIGRATING {target_id}"));
+    let migrate = || source.query(&format!("CLUSTER SETSLOT {slot} MIGRATING {target_id}"));
+    server.await_failure_after(migrate).await;
     worker.allow(100);
-    await_failed_write(&server).await;
     for key in keys(source) {
         source.query::<()>(&format!("MIGRATE 127.0.0.1 {} {key} 0 5000", target.port));
         assert_eq!(reason(server.get("j").await), "STORE_UNAVAILABLE");
@@ -127,8 +122,7 @@ async fn a_full_redis_lets_jobs_be_read_stopped_and_deleted(program: &str) {
     let early = server.results("j").await;
 
     redis.query::<()>("CONFIG SET maxmemory 5mb");
-    worker.allow(100);
-    await_failed_write(&server).await;
+    server.await_failure_after(|| worker.allow(100)).await;
     let refused = server.submit(job("new", 1)).await;
     assert_eq!(reason(refused), "SERVER_FULL");
     assert_eq!(reason(server.get("new").await), "NO_SUCH_JOB");
@@ -171,10 +165,10 @@ async fn a_newer_format_is_refused_and_left_as_it_is() {
         keys.into_iter().map(dump).collect::<Vec<_>>()
     };
 
-    redis.query::<()>("HSET paceline:v1:{jobs}:totals version 2");
+    let upgrade = || redis.query("HSET paceline:v1:{jobs}:totals version 2");
+    server.await_failure_after(upgrade).await;
     let before = dump();
     worker.allow(100);
-    await_failed_write(&server).await;
     let refused = server.submit(job("new", 1)).await.unwrap_err();
     assert!(refused.message().contains("format version 2"), "{refused}");
     assert_eq!(reason(server.delete("j").await), "STORE_UNAVAILABLE");
