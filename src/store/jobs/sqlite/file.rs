@@ -93,8 +93,9 @@ pub fn open(path: &Path) -> Result<OpenFile, OpenError> {
     let writer = connect(&path)?;
     writer.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     // The first read creates the index of the write-ahead log, which needs space.
-    if (writer.execute_batch("SELECT 1 FROM sqlite_schema")).is_err_and(|it| is_full(&it)) {
-        space.release_reserve();
+    match writer.execute_batch("SELECT 1 FROM sqlite_schema") {
+        Err(error) if is_full(&error) => space.release_reserve(),
+        outcome => outcome?,
     }
     let is_new = is_new(&writer)?;
     if !is_new {
