@@ -120,6 +120,7 @@ async fn finished_jobs_do_not_push_running_and_queued_ones_out_of_the_status() {
 async fn a_replica_shows_the_stored_jobs_that_another_runs() {
     let redis = Redis::start();
     let runner = server_on_redis(&redis, &["--max-jobs=2"]).await;
+    // This replica has no room for jobs, so it runs none.
     let observer = server_on_redis(&redis, &["--max-jobs=0"]).await;
     check_that_active_jobs_come_first(&runner, &observer).await;
 }
@@ -146,15 +147,15 @@ async fn the_status_has_a_bounded_part_of_large_and_numerous_jobs() {
 async fn a_resumed_job_is_listed_with_its_whole_counts_and_a_call_with_its_id_is_not() {
     let (server, _folder) = server_with_job_store(&[]);
     let mut stub = server.stub().await;
-    let id = &Job::start(&mut stub, "call", 0).await.id;
+    let id = "resumed";
     let mut worker = Worker::start(&mut stub, "box", vec!["fetch".into()]).await;
     submit(&server, id, "stored", 5).await;
     let tasks = worker.receive(2, |message| message.tasks).await;
     worker.answer(&tasks[0], None);
     worker.answer(&tasks[1], Some(TaskError::default()));
     await_status(&server, |status| {
-        let saved = status.stored_jobs[0].progress.as_ref().unwrap();
-        saved.succeeded + saved.failed == 2
+        let mut saved = status.stored_jobs.iter().flat_map(|job| &job.progress);
+        saved.any(|it| it.succeeded + it.failed == 2)
     })
     .await;
     stop(&server, id).await;
@@ -165,7 +166,7 @@ async fn a_resumed_job_is_listed_with_its_whole_counts_and_a_call_with_its_id_is
     submit(&server, &call.id, "namesake", 9).await;
     await_status(&server, |status| status.jobs.len() == 2).await;
     let resume = ResumeJobRequest {
-        id: id.clone(),
+        id: id.into(),
         ..Default::default()
     };
     let mut stored = StoredJobsClient::new(server.channel().await);
