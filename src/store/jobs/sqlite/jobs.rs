@@ -100,7 +100,7 @@ impl JobStorage for SqliteJobs {
     }
 
     async fn write(&self, write: Write) -> Result<Written, Fault> {
-        let change = Change::Write(write, self.now());
+        let change = Change::Write(Box::new(write), self.now());
         self.writer.apply(change).await
     }
 

@@ -11,7 +11,7 @@ use crate::store::jobs::storage::{Definition, JobKey, Parts, RowState, Schedule,
 
 pub enum Change {
     /// A write, and the time at which it was made.
-    Write(Write, Duration),
+    Write(Box<Write>, Duration),
     Delete(JobKey, Parts<Option<Bytes>>),
 }
 
