@@ -65,7 +65,7 @@ end
 -- An entry of `changed` names the server too, so that a new job with the id of a deleted one cannot
 -- keep the deletion from the server that ran it.
 local function report_change(id, runner)
-  call('ZADD', changed, runner, runner .. ':' .. id)
+  if tonumber(runner) ~= tonumber(server) then call('ZADD', changed, runner, runner .. ':' .. id) end
 end
 
 local function unschedule(id)
@@ -77,7 +77,7 @@ end
 local function schedule(id, how, since)
   local runner = call('ZSCORE', running, id)
   if how == 'changed' and runner then
-    if tonumber(runner) ~= tonumber(server) then report_change(id, runner) end
+    report_change(id, runner)
   elseif how == 'running' then
     if tonumber(runner) ~= tonumber(server) then
       unschedule(id)
