@@ -2,9 +2,10 @@
 
 import asyncio
 import random
+from asyncio import FIRST_COMPLETED
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from enum import Enum
 from pathlib import Path
 from typing import TypeVar
@@ -85,13 +86,11 @@ class Group:
 
     async def kill_one(self, rng: random.Random) -> None:
         """Kills a replica just after a call or task has begun on it, and starts another."""
-        folder = rng.choice(self._folders)
-        replica = self._latest[folder]
         aim = rng.choice([phase for phase in Phase if phase is not Phase.STARTING])
-        with suppress(TimeoutError):
-            await asyncio.wait_for(replica.await_next(aim), AIM_SECONDS)
-        await asyncio.sleep(rng.uniform(0, 0.004))
-        self.kills.update(await replica.kill())
+        folder = await self._await_next(aim, otherwise=rng.choice(self._folders))
+        # A release build answers most calls within a millisecond, and a debug build within a few.
+        await asyncio.sleep(rng.choice([0, 0.0005, 0.002, 0.005]))
+        self.kills.update(await self._latest[folder].kill())
         if rng.random() < STARTING_SHARE:
             replica = await self._launch(folder)
             await asyncio.sleep(rng.uniform(0, 0.02))
@@ -123,6 +122,17 @@ class Group:
                 if error.code() != grpc.StatusCode.UNAVAILABLE and not is_cut_off:
                     raise
             await asyncio.sleep(0.005)
+
+    async def _await_next(self, phase: Phase, otherwise: Path) -> Path:
+        """Returns the folder of the replica on which the phase next begins, if it does so soon."""
+        waits = {
+            asyncio.create_task(replica.await_next(phase)): folder
+            for folder, replica in self._latest.items()
+        }
+        done, _ = await asyncio.wait(waits, timeout=AIM_SECONDS, return_when=FIRST_COMPLETED)
+        for wait in waits:
+            wait.cancel()
+        return waits[done.pop()] if done else otherwise
 
     async def _launch(self, folder: Path) -> Replica:
         self._latest[folder] = Replica(await launch(self._binary, folder, self._flags))
