@@ -11,7 +11,8 @@ const connection = { host: "127.0.0.1", port: Number(process.argv[2]) };
 async function submit(items) {
   // By default the stream keeps 10,000 events, so a reader that falls behind would miss results.
   const queue = new Queue("echo", { connection, streams: { events: { maxLen: 10 * items } } });
-  const events = new QueueEvents("echo", { connection });
+  // By default events are read from when Redis gets the first read, which may be after a result.
+  const events = new QueueEvents("echo", { connection, lastEventId: `${Date.now()}-0` });
   await events.waitUntilReady();
   const values = new Set();
   const allCompleted = new Promise((resolve) => {
