@@ -8,11 +8,12 @@ const PROTOS: &[&str] = &[
     "paceline/v1/stored_jobs.proto",
 ];
 const ENVOY: &str = "envoy/service/ratelimit/v3/rls.proto";
-/// These RPCs get no generated server stub. They are implemented in `try_consume.rs`, `stream.rs`
+/// These RPCs get no generated server stub. They are implemented in `decisions.rs`, `stream.rs`
 /// and `stored_jobs.rs`, in `src/server/endpoints/grpc/`.
-const HANDWRITTEN_RPCS: [&str; 5] = [
+const HANDWRITTEN_RPCS: [&str; 6] = [
     "TryConsume",
     "BatchTryConsume",
+    "Acquire",
     "MapJobs",
     "Work",
     "SubmitJob",

@@ -57,7 +57,10 @@ impl TokenDigest {
 
 impl PartialEq for TokenDigest {
     fn eq(&self, other: &Self) -> bool {
-        self.0.ct_eq(&other.0).into()
+        // The comparison has a cost for each element, so it is given two and not 32.
+        let halves =
+            |digest: &Self| [0, 1].map(|at| u128::from_ne_bytes(digest.0.as_chunks().0[at]));
+        halves(self).ct_eq(&halves(other)).into()
     }
 }
 

@@ -1,6 +1,6 @@
-//! The most common call: TryConsume with one claim, on the memory store.
+//! The most common call: one claim on the memory store that needs no wait.
 //!
-//! It does the same as `Limiter::try_consume`, without that method's lists and futures. The
+//! It does the same as `Limiter`, without its lists and futures. The
 //! functions that it calls are `#[inline(always)]`, because copying their results would otherwise
 //! cost more than the arithmetic.
 
@@ -15,6 +15,11 @@ use crate::{
     limiter::{Claim, KeyCheck, Policy, Precedence},
     store::{Holder, Key, MemoryStore, Reading},
 };
+
+/// A claim with its priority and holder, and whether a refusal is final.
+type Call<'a> = (&'a Claim, i32, &'a Holder, bool);
+/// `retry_after` if the claim is refused, and the bucket unless the key is unlimited.
+type Decided = (Option<Duration>, Option<Reading>);
 
 /// It reads the time and the configuration once, so it must be used for only one call or batch.
 pub struct FastPath<'a> {
@@ -39,22 +44,79 @@ impl<'a> FastPath<'a> {
         self.store.prefetch(keys);
     }
 
-    /// Returns `retry_after` if the claim is refused, and the bucket unless the key is unlimited.
     #[inline(always)]
     pub fn try_consume(
         &self,
         claim: &Claim,
         priority: i32,
         holder: &Holder,
-    ) -> Result<(Option<Duration>, Option<Reading>), Fault> {
-        let (limiter, activity) = (self.limiter, self.limiter.activity());
-        limiter.check_running()?;
-        let (precedence, now) =
-            match limiter.precedence(std::slice::from_ref(claim), priority, holder) {
-                Some((precedence, now)) => (precedence[0], now),
-                None => (Precedence::default(), self.now),
-            };
-        let found = self.policy.find(claim.key.as_str());
+    ) -> Result<Decided, Fault> {
+        self.decide(claim, priority, holder, true)
+    }
+
+    /// Makes an Acquire's first attempt. Returns `None`, and counts nothing, if the call must wait.
+    pub fn try_acquire(
+        &self,
+        claim: &Claim,
+        priority: i32,
+        holder: &Holder,
+    ) -> Result<Option<Option<Reading>>, Fault> {
+        let (retry_after, reading) = self.decide(claim, priority, holder, false)?;
+        if retry_after.is_some() {
+            return Ok(None);
+        }
+        self.limiter.activity().record_wait(Duration::ZERO);
+        Ok(Some(reading))
+    }
+
+    /// A refusal is counted only if it `is_final`.
+    #[inline(always)]
+    fn decide(
+        &self,
+        claim: &Claim,
+        priority: i32,
+        holder: &Holder,
+        is_final: bool,
+    ) -> Result<Decided, Fault> {
+        self.limiter.check_running()?;
+        let call = (claim, priority, holder, is_final);
+        if self.limiter.has_queue(claim) {
+            return self.decide_with_queue(call);
+        }
+        let decided = self.apply(call, Precedence::default(), self.now)?;
+        if claim.tokens > 0 {
+            // A queue may have been opened meanwhile.
+            let keys = [(&claim.key, claim.limit.as_ref())];
+            self.limiter
+                .invalidate(keys.into_iter(), decided.0.is_none());
+        }
+        Ok(decided)
+    }
+
+    /// The memory store answers at once, so one turn at the scheduler's lock covers the whole call.
+    #[inline(never)]
+    fn decide_with_queue(
+        &self,
+        call @ (claim, priority, holder, _): Call,
+    ) -> Result<Decided, Fault> {
+        self.limiter.with_queues(|table, now| {
+            let decided = self.apply(call, table.precedence(claim, priority, holder, now), now)?;
+            table.invalidate(&claim.key, claim.limit.as_ref(), decided.0.is_none());
+            Ok(decided)
+        })
+    }
+
+    #[inline(always)]
+    fn apply(
+        &self,
+        (claim, priority, holder, is_final): Call,
+        precedence: Precedence,
+        now: Time,
+    ) -> Result<Decided, Fault> {
+        let (found, activity) = (
+            self.policy.find(claim.key.as_str()),
+            self.limiter.activity(),
+        );
         let (check, op) =
             KeyCheck::for_claim(found, claim, priority, holder, precedence, activity)?;
         let mut reading = match &op {
@@ -62,12 +124,8 @@ impl<'a> FastPath<'a> {
             None => None,
         };
         let retry_after = check.retry_after(reading.as_mut());
-        check.record(reading.as_ref(), retry_after.is_none(), activity);
-        if claim.tokens > 0 {
-            limiter.invalidate(
-                [(&claim.key, claim.limit.as_ref())].into_iter(),
-                retry_after.is_none(),
-            );
+        if is_final || retry_after.is_none() {
+            check.record(reading.as_ref(), retry_after.is_none(), activity);
         }
         Ok((retry_after, reading))
     }

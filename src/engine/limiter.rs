@@ -16,7 +16,7 @@ use crate::{
     limit::{KeyState, Limits},
     limiter::{
         Activity, Adjustment, Claim, Decision, Policy, Precedence, Readings, Transaction,
-        WatchedKeys,
+        WatchedKeys, waiting::QueueTable,
     },
     store::{Change, Holder, Key, Lease, LeaseOnKeys, Op, Reading},
 };
@@ -296,22 +296,29 @@ impl Limiter {
         }
     }
 
-    /// Returns what each claim must leave for earlier waiters, and when that was computed.
-    /// Returns `None`, without taking the scheduler's lock, if none of the keys has a wait queue.
     #[inline(always)]
-    pub(super) fn precedence(
+    pub(super) fn has_queue(&self, claim: &Claim) -> bool {
+        claim.tokens > 0 && self.watched.contains(claim.key.hash())
+    }
+
+    pub(super) fn with_queues<T>(&self, action: impl FnOnce(&mut QueueTable, Time) -> T) -> T {
+        (self.scheduler).with(|scheduler, now| action(scheduler.queues().table(), now))
+    }
+
+    /// Returns what each claim must leave for earlier waiters. Returns nothing, without taking the
+    /// scheduler's lock, if none of the keys has a wait queue.
+    fn precedence(
         &self,
         claims: &[Claim],
         priority: i32,
         holder: &Holder,
-    ) -> Option<(SmallVec<[Precedence; 2]>, Time)> {
-        let has_queue = |claim: &Claim| claim.tokens > 0 && self.watched.contains(claim.key.hash());
-        claims.iter().any(has_queue).then(|| {
-            self.scheduler.with(|scheduler, now| {
-                let table = scheduler.queues().table();
-                let of_claim = |claim| table.precedence(claim, priority, holder, now);
-                (claims.iter().map(of_claim).collect(), now)
-            })
+    ) -> SmallVec<[Precedence; 2]> {
+        if !claims.iter().any(|claim| self.has_queue(claim)) {
+            return SmallVec::new();
+        }
+        self.with_queues(|table, now| {
+            let of_claim = |claim| table.precedence(claim, priority, holder, now);
+            claims.iter().map(of_claim).collect()
         })
     }
 
@@ -326,8 +333,7 @@ impl Limiter {
             .filter(|(key, _)| self.watched.contains(key.hash()))
             .peekable();
         if watched.peek().is_some() {
-            self.scheduler.with(|scheduler, _| {
-                let table = scheduler.queues().table();
+            self.with_queues(|table, _| {
                 watched.for_each(|(key, limit)| table.invalidate(key, limit, balance_changed));
             });
         }
@@ -344,9 +350,7 @@ impl Limiter {
         is_final: bool,
     ) -> Result<Decision, Fault> {
         self.check_running()?;
-        let (precedence, _) = self
-            .precedence(claims, priority, holder)
-            .unwrap_or_default();
+        let precedence = self.precedence(claims, priority, holder);
         let policy = self.policy.load();
         let mut transaction = Transaction::with_whole_keys(whole_keys).held_by(holder.clone());
         transaction.add_claims(&policy, claims, priority, &precedence, &self.activity)?;

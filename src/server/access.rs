@@ -4,7 +4,7 @@
 
 use std::sync::{
     Arc, LazyLock,
-    atomic::{AtomicBool, Ordering},
+    atomic::{AtomicU64, Ordering},
 };
 
 use arc_swap::ArcSwap;
@@ -23,8 +23,9 @@ use crate::{
 
 #[derive(Default)]
 pub struct Access {
-    /// This is never cleared, so a reload cannot turn authentication off.
-    needs_tokens: AtomicBool,
+    /// This counts the changes to the clients. Tokens are needed once it is above zero, so a reload
+    /// cannot turn authentication off.
+    version: AtomicU64,
     clients: ArcSwap<HashMap<TokenDigest, Arc<Client>>>,
     changed: Notify,
     usage: Arc<ClientUsage>,
@@ -36,11 +37,19 @@ pub struct Permissions<'a> {
     headers: &'a HeaderMap,
     /// This is `None` on a server with no clients, where everything is permitted.
     client: Option<Arc<Client>>,
+    version: u64,
+}
+
+/// Who a caller was found to be, which saves checking its token again while the clients stay the same.
+#[derive(Default)]
+pub struct Identity {
+    client: Option<Arc<Client>>,
+    version: u64,
 }
 
 impl Access {
     pub fn needs_tokens(&self) -> bool {
-        self.needs_tokens.load(Ordering::Acquire)
+        self.version() > 0
     }
 
     pub fn set_clients(&self, clients: Vec<Client>) {
@@ -50,17 +59,31 @@ impl Access {
         let clients: HashMap<_, _> = clients.collect();
         if clients != **self.clients.load() {
             self.clients.store(Arc::new(clients));
-            self.needs_tokens.store(true, Ordering::Release);
+            self.version.fetch_add(1, Ordering::Release);
             self.changed.notify_waiters();
         }
     }
 
     pub fn authenticate<'a>(&'a self, headers: &'a HeaderMap) -> Result<Permissions<'a>, Fault> {
-        let client = self.needs_tokens().then(|| self.identify(headers));
+        self.confirm(&mut Identity::default(), headers)
+    }
+
+    /// Like [`Self::authenticate`], for the headers that `identity` is from. It uses that up.
+    pub fn confirm<'a>(
+        &'a self,
+        identity: &mut Identity,
+        headers: &'a HeaderMap,
+    ) -> Result<Permissions<'a>, Fault> {
+        let (identity, version) = (std::mem::take(identity), self.version());
+        let client = match version == identity.version {
+            true => identity.client,
+            false => Some(self.identify(headers)?),
+        };
         Ok(Permissions {
             access: self,
             headers,
-            client: client.transpose()?,
+            client,
+            version,
         })
     }
 
@@ -72,6 +95,7 @@ impl Access {
             access: self,
             headers: &NO_HEADERS,
             client,
+            version: 0,
         };
         if !self.needs_tokens() {
             return vec![permissions(None)];
@@ -107,6 +131,10 @@ impl Access {
         }
     }
 
+    fn version(&self) -> u64 {
+        self.version.load(Ordering::Acquire)
+    }
+
     fn identify(&self, headers: &HeaderMap) -> Result<Arc<Client>, Fault> {
         let bad_token = |message| Fault::new(Reason::BadToken, message);
         let token = bearer_token(headers).ok_or_else(|| {
@@ -130,6 +158,11 @@ fn bearer_token(headers: &HeaderMap) -> Option<&[u8]> {
 }
 
 impl Permissions<'_> {
+    pub fn into_identity(self) -> Identity {
+        let (client, version) = (self.client, self.version);
+        Identity { client, version }
+    }
+
     pub fn require_key(&self, key: &str) -> Result<(), Fault> {
         (self.client.iter()).try_for_each(|client| require_key(client, key))
     }

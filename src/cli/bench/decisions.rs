@@ -47,6 +47,9 @@ pub struct Args {
     /// Use BatchTryConsume, with this many decisions per call [default: use TryConsume]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=MAX_BATCH_REQUESTS as u64))]
     batch: Option<u64>,
+    /// Call through the Rust client, which gathers concurrent calls into batches [default: a request for each]
+    #[arg(long, conflicts_with = "batch")]
+    client: bool,
     /// The number of keys to spread the decisions over
     #[arg(long, value_name = "N", default_value = "1", value_parser = value_parser!(u64).range(1..=Keys::MAX_COUNT))]
     keys: u64,
@@ -124,7 +127,12 @@ impl Run {
             }
             let sent = due.unwrap_or_else(Instant::now);
             let failed = |status| client.error(status);
-            if args.batch.is_none() {
+            if args.client {
+                let decision = client.try_consume(self.keys.claim(call)).await?;
+                if !decision.allowed {
+                    return Err(out_of_tokens(&self.keys.for_claim(call)));
+                }
+            } else if args.batch.is_none() {
                 let response = stub.try_consume(self.request(call)).await;
                 check_response(response.map_err(failed)?.get_ref(), &args.rate)?;
             } else {
@@ -165,12 +173,15 @@ fn check_response(response: &proto::TryConsumeResponse, limits: &Limits) -> Resu
     match &response.buckets[..] {
         [bucket] if !has_limits(bucket) => Err(limit_overridden(&bucket.key)),
         [_] if response.allowed() => Ok(()),
-        [bucket] if tokens_left(bucket) == 0 => Err(Failure::usage(format!(
-            "{:?} ran out of tokens: pass a higher --rate, such as '1e11/hour sliding'",
-            bucket.key
-        ))),
+        [bucket] if tokens_left(bucket) == 0 => Err(out_of_tokens(&bucket.key)),
         _ => Err(wrong_answer(format!("{response:?}"))),
     }
+}
+
+fn out_of_tokens(key: &str) -> Failure {
+    Failure::usage(format!(
+        "{key:?} ran out of tokens: pass a higher --rate, such as '1e11/hour sliding'"
+    ))
 }
 
 fn check_batch(

@@ -14,6 +14,10 @@ use crate::{
     wire::sizes::MAX_MESSAGE_BYTES,
 };
 
+/// A worker with many slots answers in several messages, so that the server can refill some slots
+/// while it is still reading the results of others.
+const MAX_RESULTS_PER_MESSAGE: usize = 256;
+
 type Attempt = BoxFuture<'static, Result<proto::Payload, TaskError>>;
 pub type Handler = Arc<dyn Fn(proto::Payload, Task) -> Attempt + Send + Sync>;
 
@@ -64,7 +68,7 @@ impl RunningTasks {
             self.tasks.remove(&result.task_id);
             bytes += result.encoded_len();
             results.push(result);
-            next = (bytes < BATCH_BYTES)
+            next = (bytes < BATCH_BYTES && results.len() < MAX_RESULTS_PER_MESSAGE)
                 .then(|| self.results.try_join_next())
                 .flatten();
         }

@@ -72,6 +72,8 @@ pub struct Activity {
     granted: TopKeys,
     refused: TopKeys,
     waits: Mutex<WaitHistogram>,
+    /// Most calls do not wait, and counting them apart saves them the lock.
+    zero_waits: AtomicU64,
     history: Mutex<History>,
     unmatched_descriptors: AtomicU64,
     descriptors_without_room: AtomicU64,
@@ -93,6 +95,10 @@ impl Activity {
     }
 
     pub fn record_wait(&self, wait: Duration) {
+        if wait.is_zero() {
+            self.zero_waits.fetch_add(1, Relaxed);
+            return;
+        }
         let position = WAIT_BOUNDS.partition_point(|&bound| bound < wait.as_secs_f64());
         let mut waits = self.waits.lock();
         waits.counts[position] += 1;
@@ -132,7 +138,9 @@ impl Activity {
     }
 
     pub fn waits(&self) -> WaitHistogram {
-        *self.waits.lock()
+        let mut waits = *self.waits.lock();
+        waits.counts[0] += self.zero_waits.load(Relaxed);
+        waits
     }
 
     /// Returns one entry for each second, the oldest first.

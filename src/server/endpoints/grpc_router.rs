@@ -12,8 +12,8 @@ use super::{
     admin::AdminService,
     envoy::{EnvoyService, RateLimitServiceServer},
     grpc::{
-        JobStream, PacelineServer, PacelineService, ResponseFuture, StoredJobsServer,
-        StoredJobsService, StreamServer, TryConsumeService, WorkerStream, finish,
+        Call, DecisionService, JobStream, PacelineServer, PacelineService, ResponseFuture,
+        StoredJobsServer, StoredJobsService, StreamServer, WorkerStream, finish,
         generated::admin_server::AdminServer,
     },
     grpc_status,
@@ -25,7 +25,7 @@ use crate::{
     engine::Engine,
     fault::Fault,
     server::{
-        access::Access,
+        access::{Access, Identity},
         transport::{ConnectionSlot, RequestBody},
     },
     wire::sizes::{MAX_MESSAGE_BYTES, MAX_STREAM_MESSAGE_BYTES},
@@ -39,7 +39,7 @@ type Routed = Result<Response<Body>, Infallible>;
 pub struct GrpcRouter {
     access: Arc<Access>,
     intake: Arc<Intake>,
-    try_consume: Arc<TryConsumeService>,
+    decisions: Arc<DecisionService>,
     unary: PacelineServer<PacelineService>,
     streams: StreamServer,
     envoy: RateLimitServiceServer<EnvoyService>,
@@ -67,7 +67,7 @@ impl GrpcRouter {
     ) -> Self {
         Self {
             access: access.clone(),
-            try_consume: Arc::new(TryConsumeService::new(
+            decisions: Arc::new(DecisionService::new(
                 engine.clone(),
                 access.clone(),
                 intake.clone(),
@@ -118,16 +118,19 @@ impl GrpcRouter {
         slot.mark_authenticated();
         Ok(match path.strip_prefix("/paceline.v1.Paceline/") {
             Some("TryConsume") => {
-                let (service, mut headers) = (self.try_consume.clone(), head.headers);
-                let mut messages = Messages::new(&mut headers, body, MAX_MESSAGE_BYTES)?;
-                Box::pin(
-                    async move { Ok(finish(service.try_consume(&headers, &mut messages).await)) },
-                )
+                let identity = permissions.into_identity();
+                let (service, mut call) = self.decision(head.headers, identity, body)?;
+                Box::pin(async move { Ok(finish(service.try_consume(&mut call).await)) })
+            }
+            Some("Acquire") => {
+                let identity = permissions.into_identity();
+                let (service, mut call) = self.decision(head.headers, identity, body)?;
+                Box::pin(async move { Ok(finish(service.acquire(&mut call).await)) })
             }
             Some("BatchTryConsume") => {
-                let (service, mut headers) = (self.try_consume.clone(), head.headers);
-                let mut messages = Messages::new(&mut headers, body, MAX_MESSAGE_BYTES)?;
-                Box::pin(async move { Ok(finish(service.batch(&headers, &mut messages).await)) })
+                let identity = permissions.into_identity();
+                let (service, mut call) = self.decision(head.headers, identity, body)?;
+                Box::pin(async move { Ok(finish(service.batch(&mut call).await)) })
             }
             Some("MapJobs") => {
                 let messages = Messages::new(&mut head.headers, body, MAX_STREAM_MESSAGE_BYTES)?;
@@ -160,6 +163,21 @@ impl GrpcRouter {
                 self.reflection.call(Request::from_parts(head, body))?
             }
         })
+    }
+
+    #[inline(always)]
+    fn decision(
+        &self,
+        mut headers: HeaderMap,
+        identity: Identity,
+        body: RequestBody,
+    ) -> Result<(Arc<DecisionService>, Call), Status> {
+        let call = Call {
+            messages: Messages::new(&mut headers, body, MAX_MESSAGE_BYTES)?,
+            headers,
+            identity,
+        };
+        Ok((self.decisions.clone(), call))
     }
 
     fn unary_request(&self, mut head: Parts, body: RequestBody) -> Result<Request<Body>, Status> {

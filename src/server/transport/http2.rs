@@ -4,6 +4,7 @@
 //! windows by the memory in use.
 
 use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, Waker},
@@ -35,6 +36,8 @@ const SEND_BUFFER_BYTES: usize = 400 * 1024;
 /// h2 charges small frames to this budget, and closes the connection when it runs out. Request
 /// bodies keep no frames in h2, but the frames of calls that were refused unread stay charged.
 const DATA_FRAME_BUDGET: usize = 512 << 20;
+/// A connection starts this many calls before it lets the others on its thread run.
+const MAX_CALLS_AT_ONCE: usize = 128;
 
 /// The settings that all of a server's HTTP/2 connections share.
 pub struct Http2 {
@@ -124,13 +127,24 @@ impl<T: Io, H: RequestHandler> Future for Http2Connection<'_, T, H> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.get_mut();
+        // Accepting a call also writes what is ready, so all calls are accepted before any is answered.
+        let mut calls = Vec::new();
         loop {
             match this.connection.poll_accept(cx)? {
                 Poll::Ready(Some((request, reply))) => {
                     let request = request.map(|body| RequestBody::new(body, this.inflow.clone()));
-                    tokio::spawn(respond(this.handler.handle_grpc(request, this.slot), reply));
+                    calls.push(Box::pin(respond(
+                        this.handler.handle_grpc(request, this.slot),
+                        reply,
+                    )));
+                    if calls.len() == MAX_CALLS_AT_ONCE {
+                        calls.into_iter().for_each(start);
+                        cx.waker().wake_by_ref();
+                        return Poll::Pending;
+                    }
                 }
                 Poll::Ready(None) => return Poll::Ready(Ok(())),
+                Poll::Pending if !calls.is_empty() => calls.drain(..).for_each(start),
                 Poll::Pending if this.windows.adjust(&mut this.connection, cx) => {}
                 Poll::Pending if this.pings.is_lost(this.inflow.received(), cx) => {
                     return Poll::Ready(Err(Http2Error::PingTimeout));
@@ -138,5 +152,18 @@ impl<T: Io, H: RequestHandler> Future for Http2Connection<'_, T, H> {
                 Poll::Pending => return Poll::Pending,
             }
         }
+    }
+}
+
+/// Most calls are answered when they are first polled, so only the others get a task. A panic ends
+/// only its own call, as it would in a task.
+fn start(mut call: Pin<Box<impl Future<Output: Send> + Send + 'static>>) {
+    let poll = || {
+        call.as_mut()
+            .poll(&mut Context::from_waker(Waker::noop()))
+            .is_pending()
+    };
+    if catch_unwind(AssertUnwindSafe(poll)).unwrap_or(false) {
+        tokio::spawn(call);
     }
 }

@@ -140,12 +140,19 @@ impl MemoryStore {
     /// Loads the buckets of these keys into the CPU cache.
     ///
     /// In a large store, a lookup causes three cache misses in a row. The misses of different keys
-    /// overlap if no lock is taken between the lookups, so this takes the locks first.
+    /// overlap if no lock is taken between them, and the more the shorter the loop is. So this takes
+    /// the locks first, and then does each step for all keys.
     pub fn prefetch<'k>(&self, keys: impl Iterator<Item = &'k Key>) {
         if self.len() > PREFETCH_THRESHOLD {
             let lock = |key| Some((key, self.shards[shard_of(key)].try_lock()?));
             let locked: SmallVec<[_; 32]> = keys.filter_map(lock).collect();
-            locked.iter().for_each(|(key, shard)| shard.prefetch(key));
+            let positions: SmallVec<[_; 32]> = locked
+                .iter()
+                .map(|(key, shard)| shard.likely_position(key))
+                .collect();
+            for ((_, shard), position) in locked.iter().zip(positions) {
+                position.into_iter().for_each(|at| shard.prefetch(at));
+            }
         }
     }
 

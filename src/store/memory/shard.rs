@@ -236,10 +236,15 @@ impl Shard {
         removed
     }
 
-    /// Loads the memory that [`Self::find`] will read for this key into the CPU cache.
-    pub fn prefetch(&self, key: &Key) {
-        let first = self.positions.find(key.hash(), |_| true);
-        std::hint::black_box(first.map(|&at| discriminant(&self.entries[at as usize].level)));
+    /// Returns the position that [`Self::find`] will look at first, without reading the entry there.
+    pub fn likely_position(&self, key: &Key) -> Option<u32> {
+        self.positions.find(key.hash(), |_| true).copied()
+    }
+
+    /// Loads an entry into the CPU cache. Most entries lie in two cache lines.
+    pub fn prefetch(&self, position: u32) {
+        let entry = &self.entries[position as usize];
+        std::hint::black_box((entry.key.is_heap_allocated(), discriminant(&entry.level)));
     }
 
     /// Schedules the next sweep, and frees memory if the table is now mostly empty.

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use tonic::metadata::MetadataMap;
+use http::HeaderMap;
 
 /// Returns `None` if the call has no deadline, or a malformed one.
-pub fn time_left(metadata: &MetadataMap) -> Option<Duration> {
-    let header = metadata.get("grpc-timeout")?.to_str().ok()?;
+pub fn time_left(headers: &HeaderMap) -> Option<Duration> {
+    let header = headers.get("grpc-timeout")?.to_str().ok()?;
     let (count, unit) = header.split_at_checked(header.len().checked_sub(1)?)?;
     let unit = match unit {
         "H" => Duration::from_secs(3600),
@@ -27,9 +27,9 @@ mod tests {
     #[test]
     fn every_unit_is_parsed_and_a_malformed_header_means_no_deadline() {
         let read = |header: &str| {
-            let mut metadata = MetadataMap::new();
-            metadata.insert("grpc-timeout", header.parse().unwrap());
-            time_left(&metadata).map(|left| left.as_secs_f64())
+            let mut headers = HeaderMap::new();
+            headers.insert("grpc-timeout", header.parse().unwrap());
+            time_left(&headers).map(|left| left.as_secs_f64())
         };
         assert_eq!(
             ["2H", "2M", "2S", "2m", "2u", "2n"].map(read),

@@ -2,19 +2,21 @@
 
 mod batch_room;
 mod deadline;
+mod decisions;
 mod framing;
 pub mod generated;
 mod map_jobs;
 mod read_budget;
 mod requests;
 mod service;
+mod single_claim;
 mod state_encoding;
 mod stored_jobs;
 mod stream;
-mod try_consume;
 mod unsent_leases;
 mod work;
 
+pub use decisions::{Call, DecisionService};
 pub use framing::finish;
 pub use generated::paceline_server::PacelineServer;
 pub use generated::stored_jobs_server::StoredJobsServer;
@@ -22,5 +24,4 @@ pub use map_jobs::JobStream;
 pub use service::{PacelineService, Reply, ResponseFuture};
 pub use stored_jobs::StoredJobsService;
 pub use stream::StreamServer;
-pub use try_consume::TryConsumeService;
 pub use work::WorkerStream;

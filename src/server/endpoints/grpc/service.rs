@@ -4,7 +4,7 @@ use std::{convert::Infallible, sync::Arc};
 
 use tonic::{Request, Response, Status, body::Body, codegen::BoxFuture};
 
-use super::{deadline, generated};
+use super::generated;
 use crate::{
     engine::Engine,
     proto,
@@ -28,17 +28,6 @@ impl PacelineService {
 
 #[tonic::async_trait]
 impl generated::paceline_server::Paceline for PacelineService {
-    async fn acquire(
-        &self,
-        request: Request<proto::AcquireRequest>,
-    ) -> Reply<proto::AcquireResponse> {
-        let deadline = deadline::time_left(request.metadata());
-        let (metadata, _, request) = request.into_parts();
-        let permissions = self.access.authenticate(metadata.as_ref())?;
-        let answer = unary::acquire(&self.engine, &permissions, request, deadline);
-        Ok(Response::new(answer.await?))
-    }
-
     async fn adjust(&self, request: Request<proto::AdjustRequest>) -> Reply<proto::AdjustResponse> {
         let (metadata, _, request) = request.into_parts();
         let permissions = self.access.authenticate(metadata.as_ref())?;

@@ -1,10 +1,9 @@
-//! Serves TryConsume and BatchTryConsume directly on HTTP/2.
+//! Serves TryConsume, BatchTryConsume and Acquire directly on HTTP/2.
 //!
 //! Users make these calls for every request that they serve, so they bypass tonic's generated
-//! service. A decision on one bucket is also encoded straight into the response buffer, without
-//! building the whole response message first.
+//! service.
 
-use std::{mem, slice, sync::Arc};
+use std::{mem, sync::Arc};
 
 use futures_util::future::join_all;
 use http::HeaderMap;
@@ -12,33 +11,28 @@ use prost::Message;
 
 use super::{
     batch_room::BatchRoom,
+    deadline,
     framing::{self, EncodedResponse, write_nested},
-    state_encoding::write_lone_limit,
+    single_claim::{ANSWER_BYTES, SingleClaim},
     unsent_leases::UnsentLeases,
 };
 use crate::{
-    engine::{Engine, FastPath},
+    engine::Engine,
     fault::Fault,
-    limiter::Claim,
-    proto::{BatchTryConsumeRequest, CallError, TryConsumeRequest, TryConsumeResponse},
+    proto::{
+        AcquireRequest, BatchTryConsumeRequest, CallError, TryConsumeRequest, TryConsumeResponse,
+    },
     server::{
-        access::{Access, Permissions},
+        access::{Access, Identity, Permissions},
         endpoints::{
-            bucket_state::bucket_state,
             intake::{Intake, Messages},
             unary,
         },
         validate,
     },
-    store::Holder,
-    wire::{
-        duration,
-        sizes::{MAX_BATCH_CLAIMS, MAX_BATCH_REQUESTS},
-    },
+    wire::sizes::{MAX_BATCH_CLAIMS, MAX_BATCH_REQUESTS},
 };
 
-/// The expected size of one encoded decision, for a key of typical length.
-const ANSWER_BYTES: usize = 128;
 /// A batch prefetches the buckets of up to this many requests into the CPU cache at a time.
 const PREFETCH_GROUP: usize = 25;
 
@@ -47,16 +41,22 @@ mod field {
     pub const ANSWERS: u32 = 1;
     pub const RESPONSE: u32 = 1;
     pub const ERROR: u32 = 2;
-    pub const BUCKETS: u32 = 3;
 }
 
-pub struct TryConsumeService {
+/// A call whose headers have been read.
+pub struct Call {
+    pub headers: HeaderMap,
+    pub identity: Identity,
+    pub messages: Messages,
+}
+
+pub struct DecisionService {
     engine: Arc<Engine>,
     access: Arc<Access>,
     intake: Arc<Intake>,
 }
 
-impl TryConsumeService {
+impl DecisionService {
     pub fn new(engine: Arc<Engine>, access: Arc<Access>, intake: Arc<Intake>) -> Self {
         Self {
             engine,
@@ -65,13 +65,10 @@ impl TryConsumeService {
         }
     }
 
-    pub async fn try_consume(
-        &self,
-        headers: &HeaderMap,
-        messages: &mut Messages,
-    ) -> EncodedResponse {
-        let mut request: TryConsumeRequest = framing::read(messages, &self.intake).await?;
-        let permissions = self.access.authenticate(headers)?;
+    pub async fn try_consume(&self, call: &mut Call) -> EncodedResponse {
+        let mut request: TryConsumeRequest =
+            framing::read(&mut call.messages, &self.intake).await?;
+        let permissions = self.access.confirm(&mut call.identity, &call.headers)?;
         let mut out = framing::start(ANSWER_BYTES);
         match self
             .engine
@@ -79,9 +76,9 @@ impl TryConsumeService {
             .filter(|_| request.claims.len() == 1)
         {
             Some(fast_path) => {
-                let call = SingleClaim::new(&mut request, &permissions)?;
+                let claim = single_claim(&mut request, &permissions)?;
                 let mut room = BatchRoom::UNLIMITED;
-                call.decide(&fast_path, &permissions, &mut room, &mut out)?;
+                claim.try_consume(&fast_path, &permissions, &mut room, &mut out)?;
             }
             None => Box::pin(unary::try_consume(&self.engine, &permissions, request))
                 .await?
@@ -90,9 +87,35 @@ impl TryConsumeService {
         Ok(out)
     }
 
-    pub async fn batch(&self, headers: &HeaderMap, messages: &mut Messages) -> EncodedResponse {
-        let BatchTryConsumeRequest { mut requests } = framing::read(messages, &self.intake).await?;
-        let (engine, permissions) = (&*self.engine, &self.access.authenticate(headers)?);
+    pub async fn acquire(&self, call: &mut Call) -> EncodedResponse {
+        let request: AcquireRequest = framing::read(&mut call.messages, &self.intake).await?;
+        let permissions = self.access.confirm(&mut call.identity, &call.headers)?;
+        let mut out = framing::start(ANSWER_BYTES);
+        if let (Some(fast_path), [claim]) = (self.engine.fast_path(), &request.claims[..]) {
+            let lease = request.lease.as_ref();
+            let claim = SingleClaim::new(claim.clone(), request.priority, lease, &permissions)?;
+            validate::duration("max_wait", request.max_wait)?;
+            if claim.try_acquire(&fast_path, &permissions, &mut out)? {
+                return Ok(out);
+            }
+        }
+        let deadline = deadline::time_left(&call.headers);
+        // This future is large. It is boxed to keep that of a call which is granted at once small.
+        let wait = Box::pin(unary::acquire(
+            &self.engine,
+            &permissions,
+            request,
+            deadline,
+        ));
+        wait.await?.encode_raw(&mut out);
+        Ok(out)
+    }
+
+    pub async fn batch(&self, call: &mut Call) -> EncodedResponse {
+        let BatchTryConsumeRequest { mut requests } =
+            framing::read(&mut call.messages, &self.intake).await?;
+        let permissions = &self.access.confirm(&mut call.identity, &call.headers)?;
+        let engine = &*self.engine;
         validate::at_most("requests", requests.len(), MAX_BATCH_REQUESTS, "entries")?;
         let claims = requests.iter().map(|request| request.claims.len()).sum();
         validate::at_most("requests", claims, MAX_BATCH_CLAIMS, "claims in all")?;
@@ -126,11 +149,11 @@ impl TryConsumeService {
                 continue;
             }
             for group in run.chunks_mut(PREFETCH_GROUP) {
-                calls.extend(group.iter_mut().map(|it| SingleClaim::new(it, permissions)));
-                fast_path.prefetch(calls.iter().flatten().map(|call| &call.claim.key));
+                calls.extend(group.iter_mut().map(|it| single_claim(it, permissions)));
+                fast_path.prefetch(calls.iter().flatten().map(SingleClaim::key));
                 for call in calls.drain(..) {
                     write_answer(&mut out, |out| {
-                        call?.decide(&fast_path, permissions, &mut room, out)
+                        call?.try_consume(&fast_path, permissions, &mut room, out)
                     });
                 }
             }
@@ -139,58 +162,13 @@ impl TryConsumeService {
     }
 }
 
-/// A validated request that has one claim.
-struct SingleClaim {
-    claim: Claim,
-    priority: i32,
-    holder: Holder,
-}
-
-impl SingleClaim {
-    #[inline(always)]
-    fn new(request: &mut TryConsumeRequest, permissions: &Permissions<'_>) -> Result<Self, Fault> {
-        let claim = validate::claim(mem::take(&mut request.claims).swap_remove(0));
-        let claim = claim.map_err(|fault| fault.within("claims[0]"))?;
-        let owner = || permissions.lease_owner();
-        Ok(Self {
-            holder: validate::holder(request.lease.as_ref(), slice::from_ref(&claim), owner)?,
-            priority: request.priority,
-            claim,
-        })
-    }
-
-    /// Decides the claim, and writes the fields of a `TryConsumeResponse`. An error writes nothing.
-    #[inline(always)]
-    fn decide(
-        self,
-        fast_path: &FastPath,
-        permissions: &Permissions<'_>,
-        room: &mut BatchRoom,
-        out: &mut Vec<u8>,
-    ) -> Result<(), Fault> {
-        let claims = slice::from_ref(&self.claim);
-        permissions.require_claims(claims)?;
-        let (retry_after, reading) =
-            fast_path.try_consume(&self.claim, self.priority, &self.holder)?;
-        let response = TryConsumeResponse {
-            allowed: Some(retry_after.is_none()),
-            retry_after: retry_after.map(duration::encode),
-            buckets: Vec::new(),
-            lease: unary::granted_lease(&self.holder, claims, slice::from_ref(&reading)),
-        };
-        response.encode_raw(out);
-        write_nested(field::BUCKETS, out, |out| match &reading {
-            Some(reading) if !reading.state.has_several_limits() => {
-                write_lone_limit(self.claim.key.as_str(), reading, out);
-            }
-            _ => {
-                let mut state = bucket_state(self.claim.key, reading.as_ref());
-                room.fit(&mut state);
-                state.encode_raw(out);
-            }
-        });
-        Ok(())
-    }
+#[inline(always)]
+fn single_claim(
+    request: &mut TryConsumeRequest,
+    permissions: &Permissions<'_>,
+) -> Result<SingleClaim, Fault> {
+    let claim = mem::take(&mut request.claims).swap_remove(0);
+    SingleClaim::new(claim, request.priority, request.lease.as_ref(), permissions)
 }
 
 fn write_whole_answer(
