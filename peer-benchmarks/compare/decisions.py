@@ -1,9 +1,11 @@
 """Measures rate-limit decisions, against throttlecrab and against a plain script in Redis."""
 
+import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
-from .h2load import BATCH, CAPACITY, KEY, THROTTLE, TRY_CONSUME, h2load
+from .h2load import ACQUIRE, BATCH, CAPACITY, CONFIG, CONFIGURED, KEY, THROTTLE, TRY_CONSUME, h2load
 from .measurement import Measurement
 from .processes import (
     LOAD_CORE,
@@ -34,9 +36,20 @@ def in_memory() -> Iterator[Measurement]:
     flags = ["--grpc", "--grpc-host", "127.0.0.1", "--grpc-port", port, "--log-level", "error"]
     with background(*SERVER_CORE, "throttlecrab-server", *flags, port=port) as peer:
         theirs, theirs_alone = h2load(peer, THROTTLE, 256), h2load(peer, THROTTLE, 1)
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "config").write_text(CONFIG)
+        with paceline("--config", Path(folder, "config"), core=SERVER_CORE) as server:
+            configured = h2load(server, CONFIGURED, 256)
     with paceline(core=SERVER_CORE) as server:
         ours, alone = h2load(server, TRY_CONSUME, 256), h2load(server, TRY_CONSUME, 1)
-        batches = h2load(server, BATCH, 256)
+        acquires, batches = h2load(server, ACQUIRE, 256), h2load(server, BATCH, 256)
+        with server.start_load(
+            "decisions --client --connections 1 --duration 4", LOAD_CORE
+        ) as load:
+            time.sleep(0.5)
+            through_client = 1e6 / server.cpu_per_count(DECISIONS)
+            if load.process.wait() != 0:
+                raise AssertionError("the balance is wrong")
         with server.start_load(
             "decisions --batch 100 --keys 1000000 --duration 8", LOAD_CORE
         ) as load:
@@ -50,11 +63,14 @@ def in_memory() -> Iterator[Measurement]:
         return Measurement(what, figure, goal, "throttlecrab, unary", theirs.per_cpu_second)
 
     yield rate("TryConsume", ours.per_cpu_second, 1.5)
+    yield rate("TryConsume with a token and a configured limit", configured.per_cpu_second, 1.7)
+    yield rate("Acquire, granted at once", acquires.per_cpu_second, 1.5)
+    yield rate("256 concurrent calls through the Rust client", through_client, 8)
     for in_flight, own, other in ((1, alone, theirs_alone), (256, ours, theirs)):
         what = f"TryConsume, {in_flight} in flight: p99 µs"
         yield Measurement(what, own.p99_us, 1, "throttlecrab", other.p99_us, is_cost=True)
     yield rate("Batches of 100, one key", batches.per_cpu_second, 15)
-    yield rate("Batches of 100, a million keys", spread, 10)
+    yield rate("Batches of 100, a million keys", spread, 12)
 
 
 def redis_benchmark(*words: object) -> float:
@@ -87,10 +103,10 @@ def on_redis() -> Iterator[Measurement]:
                     raise AssertionError("the balances are wrong")
     against = "redis-benchmark, plain script"
     yield Measurement(
-        "On Redis, one key: decisions a second", ours.per_second, 0.7, against, theirs
+        "On Redis, one key: decisions a second", ours.per_second, 0.8, against, theirs
     )
     yield Measurement(
-        "On Redis, 100,000 keys: decisions a second", ours_spread, None, against, theirs_spread
+        "On Redis, 100,000 keys: decisions a second", ours_spread, 0.6, against, theirs_spread
     )
     yield Measurement("On Redis, 100,000 keys: Redis's CPU µs a decision", cost)
     yield Measurement("On Redis, 100,000 keys: the server's CPU µs a decision", server_cost)

@@ -1,5 +1,6 @@
 """Encodes the same rate-limit request for each server, and sends it with h2load."""
 
+import hashlib
 import re
 import struct
 import tempfile
@@ -17,12 +18,24 @@ KEY = b"0123456789abcdef"
 # The bucket refills at one token a second.
 CAPACITY = 1_000_000_000
 SECONDS = 3
+# A deployment has a client with a token, and a configured limit. The token is as long as a real one.
+TOKEN = "Zq3vL8nK1xWb7RfT5yHc9MdJ2sGp6AeU0oIk4BtN8wY"
+CONFIG = f"""
+[[limits]]
+key = "{KEY[:4].decode()}*"
+rate = "1/second burst {CAPACITY}"
+
+[[clients]]
+name = "load"
+token_sha256 = "{hashlib.sha256(TOKEN.encode()).hexdigest()}"
+keys = ["{KEY[:4].decode()}*"]
+"""
 
 
 def call(server: Child, path: str, request: bytes) -> bytes:
     with grpc.insecure_channel(f"127.0.0.1:{server.port}") as channel:
         method: grpc.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary(path)
-        return method(request)
+        return method(request, metadata=[("authorization", f"Bearer {TOKEN}")])
 
 
 @dataclass
@@ -32,6 +45,7 @@ class Method:
     decisions: int
     # Takes one more token, and returns the remaining balance.
     balance: Callable[[Child], float]
+    has_token: bool = False
 
 
 def _paceline_balance(server: Child) -> float:
@@ -49,6 +63,9 @@ def _throttlecrab_balance(server: Child) -> float:
 
 _TAKE = field(1, field(1, KEY) + field(3, field(1, 1.0) + field(3, CAPACITY)))
 TRY_CONSUME = Method("/paceline.v1.Paceline/TryConsume", _TAKE, 1, _paceline_balance)
+_CLAIM = field(1, field(1, KEY))
+CONFIGURED = Method(TRY_CONSUME.path, _CLAIM, 1, _paceline_balance, has_token=True)
+ACQUIRE = Method("/paceline.v1.Paceline/Acquire", _TAKE, 1, _paceline_balance)
 BATCH = Method(
     "/paceline.v1.Paceline/BatchTryConsume", field(1, _TAKE) * 100, 100, _paceline_balance
 )
@@ -80,6 +97,7 @@ def h2load(server: Child, method: Method, in_flight: int, *, is_pinned: bool = T
             *(LOAD_CORE if is_pinned else []),
             *("h2load", f"-D{SECONDS}", f"-c{connections}", f"-m{in_flight // connections}"),
             *("-d", frame, "-H", "content-type: application/grpc", "-H", "te: trailers"),
+            *(["-H", f"authorization: Bearer {TOKEN}"] if method.has_token else []),
             *(f"--log-file={log}", f"http://127.0.0.1:{server.port}{method.path}"),
         )
         cpu = server.cpu_seconds() - cpu

@@ -47,7 +47,7 @@ def measure() -> Iterator[Measurement]:
             rust = server.bench("map --items 2000000 --workers 0")["items_per_second"]
             item = server.bench("item --items 10000 --workers 0")["p50_us"]
             unary = server.bench("decisions --in-flight 1 --duration 2")["p50_us"]
-    yield Measurement("MapJobs from Rust: items a second", rust, 40, "BullMQ", theirs)
+    yield Measurement("MapJobs from Rust: items a second", rust, 60, "BullMQ", theirs)
     yield Measurement("MapJobs from Python: items a second", python, 10, "BullMQ", theirs)
     yield Measurement("The Python examples: items a second", examples, None, "BullMQ", theirs)
     yield Measurement("A job of one item: median µs", item, 4, "a unary call", unary, is_cost=True)

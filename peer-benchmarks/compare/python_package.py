@@ -15,7 +15,7 @@ def run_python(module: str, *arguments: object, python: str = sys.executable) ->
 
 
 def decisions() -> Iterator[Measurement]:
-    rows = [("one call at a time", 0, 1, "limits"), ("64 coroutines", 64, 8, "limits.aio")]
+    rows = [("one call at a time", 0, 1.3, "limits"), ("64 coroutines", 64, 8, "limits.aio")]
     with paceline() as server, redis() as store:
         for how, coroutines, goal, against in rows:
             theirs = run_python("python_decisions", "limits", f"127.0.0.1:{store.port}", coroutines)

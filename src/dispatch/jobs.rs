@@ -22,6 +22,7 @@ pub struct Jobs {
     open: HashMap<JobId, OpenJob>,
     /// The jobs that have not been closed.
     listed: BTreeSet<JobId>,
+    /// The jobs that are MapJobs calls.
     by_public_id: HashMap<String, JobId>,
     /// The jobs that have more items to admit or remove, which get reviews in round-robin order.
     to_review: VecDeque<JobId>,
@@ -60,13 +61,19 @@ impl Jobs {
         self.listed.len()
     }
 
+    /// Returns the number of jobs that are MapJobs calls.
+    pub fn calls(&self) -> usize {
+        self.by_public_id.len()
+    }
+
     pub fn open(&mut self, spec: Arc<JobSpec>, resources: &mut Resources) -> Result<JobId, Fault> {
         self.last_id += 1;
         let id = self.last_id;
         let job = Job::open(id, spec, self.rng.fork(), resources)?;
         self.listed.insert(id);
-        // Callers name their stored jobs, and must not be able to hide another job that way.
-        _ = self.by_public_id.try_insert(job.spec().id.clone(), id);
+        if !job.spec().is_stored {
+            self.by_public_id.insert(job.spec().id.clone(), id);
+        }
         self.open.insert(
             id,
             OpenJob {
@@ -81,9 +88,9 @@ impl Jobs {
 
     pub fn close(&mut self, id: JobId, resources: &mut Resources) -> Option<Progress> {
         self.listed.remove(&id).then_some(())?;
-        let public_id = &self.open[&id].job.spec().id;
-        if self.find(public_id) == Some(id) {
-            self.by_public_id.remove(public_id);
+        let spec = self.open[&id].job.spec();
+        if !spec.is_stored {
+            self.by_public_id.remove(&spec.id);
         }
         self.update(id, resources, Job::close)
     }

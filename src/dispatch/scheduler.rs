@@ -3,12 +3,13 @@
 use std::{
     sync::Arc,
     task::{Poll, Waker},
+    time::Duration,
 };
 
 use super::{
     budget::Budget,
     ids::{JobId, WorkerId},
-    job::{Allowance, ClaimsCheck, Interest, Job, JobStatus, ResultBatch},
+    job::{Allowance, ClaimsCheck, Interest, Job, JobStatus, ResultBatch, progress_of_new_job},
     jobs::Jobs,
     lost_workers::LostWorkers,
     peers::Peers,
@@ -168,7 +169,12 @@ impl Scheduler {
     }
 
     pub fn open_job(&mut self, spec: Arc<JobSpec>) -> Result<JobId, Fault> {
-        self.check_bound(self.jobs.len(), self.bounds.jobs, "jobs")?;
+        let max = if spec.is_stored {
+            usize::MAX
+        } else {
+            self.bounds.jobs
+        };
+        self.check_bound(self.jobs.calls(), max, "jobs")?;
         self.jobs.open(spec, &mut self.resources)
     }
 
@@ -182,6 +188,15 @@ impl Scheduler {
 
     pub fn set_own_limit(&mut self, id: JobId, state: KeyState) {
         self.update_job(id, |job, it| job.set_own_limit(state, it));
+    }
+
+    pub fn pause_job(&mut self, id: JobId, span: Duration) {
+        self.update_job(id, |job, it| job.pause(span, it.queues.table(), it.now));
+    }
+
+    /// Returns what a job for this public handler would report before it has asked for a slot.
+    pub fn progress_of_new_job(&self, handler: &str) -> Progress {
+        progress_of_new_job(handler, &self.resources.pool)
     }
 
     pub fn set_allowance(&mut self, id: JobId, allowance: Allowance) {

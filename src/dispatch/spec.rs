@@ -19,6 +19,8 @@ pub struct JobSpec {
     pub id: String,
     pub name: String,
     pub handler: String,
+    /// Stored jobs have a bound of their own, and are cancelled through their store.
+    pub is_stored: bool,
     /// This is set for a private job.
     pub pairing: Option<Pairing>,
     pub concurrency: Option<usize>,
@@ -91,6 +93,7 @@ impl JobSpec {
             id: format!("job-{}", fastrand::u64(..)),
             name: String::new(),
             handler: handler.into(),
+            is_stored: false,
             pairing: None,
             concurrency: None,
             rate_limit: None,

@@ -1,6 +1,6 @@
 //! The two ends of a running job, for its `MapJobs` stream or its stored job.
 
-use std::{borrow::Cow, future::poll_fn, sync::Arc};
+use std::{borrow::Cow, future::poll_fn, sync::Arc, time::Duration};
 
 use tokio::sync::watch;
 
@@ -61,6 +61,11 @@ impl JobInput {
     /// Replaces the state of the job's own `rate_limit`. No attempt may have started.
     pub fn set_own_limit(&self, state: KeyState) {
         self.with(|scheduler, id| scheduler.set_own_limit(id, state));
+    }
+
+    /// Starts no attempt for `span`.
+    pub fn pause(&self, span: Duration) {
+        self.with(|scheduler, id| scheduler.pause_job(id, span));
     }
 
     /// Bounds the attempts that start from now on, and returns the status at that moment.

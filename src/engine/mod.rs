@@ -63,6 +63,7 @@ use crate::{
         Activity, Policy, WatchedKeys,
         waiting::{QueueTable, WaitQueues},
     },
+    proto::Progress,
 };
 
 pub struct Engine {
@@ -202,7 +203,12 @@ impl Engine {
         JobHandle::open(self.scheduler.clone(), spec)
     }
 
-    /// Aborts the job with this id, for an operator.
+    /// Returns what a job for this handler would wait for.
+    pub fn progress_of_new_job(&self, handler: &str) -> Progress {
+        (self.scheduler).with(|scheduler, _| scheduler.progress_of_new_job(handler))
+    }
+
+    /// Aborts the MapJobs call with this id, for an operator.
     pub fn cancel_job(&self, id: &str) -> Result<(), Fault> {
         self.scheduler.with(|scheduler, _| scheduler.cancel_job(id))
     }

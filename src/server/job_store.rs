@@ -45,8 +45,7 @@ pub async fn open(
     let settings = Settings {
         retention: options.job_retention,
         max_store_bytes: options.max_job_store_bytes.unwrap_or(default_max_bytes),
-        // Stored jobs can wait for days, so they must not be able to keep MapJobs calls out.
-        max_running: options.max_jobs.div_ceil(2),
+        max_running: options.max_running_stored_jobs,
         max_total_bytes: options.max_total_bytes,
     };
     let jobs = StoredJobs::new(storage, engine.clone(), access.clone(), settings);

@@ -60,6 +60,8 @@ pub struct Options {
     /// Submits are refused once stored jobs take this many bytes. The default is 10 GiB in a file,
     /// and 1 GiB in Redis.
     pub max_job_store_bytes: Option<u64>,
+    /// The maximum number of stored jobs that this server runs at once. Further ones are queued.
+    pub max_running_stored_jobs: usize,
     /// The maximum number of buckets. Full buckets do not count.
     pub max_buckets: usize,
     /// The maximum number of `Acquire` calls waiting at once.
@@ -67,7 +69,7 @@ pub struct Options {
     /// The maximum number of leases that callers hold at once, each counted once for each of its keys.
     /// With Redis, it is the maximum on one key, and counts as 10,000 if it is higher.
     pub max_leases: usize,
-    /// The maximum number of jobs at once. Stored jobs use at most half of it, and further ones wait.
+    /// The maximum number of MapJobs calls at once.
     pub max_jobs: usize,
     /// The maximum number of workers at once.
     pub max_workers: usize,
@@ -111,6 +113,7 @@ impl Default for Options {
             job_store: None,
             job_retention: Duration::from_secs(7 * 24 * 3600),
             max_job_store_bytes: None,
+            max_running_stored_jobs: 10_000,
             max_buckets: 10_000_000,
             max_waiters: 100_000,
             max_leases: 1_000_000,

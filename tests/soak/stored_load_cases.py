@@ -145,6 +145,6 @@ CASES: list[tuple[str, Case]] = [
     (f"large submits, {TOTAL}", partial(concurrent_submits, 24, 15)),
     (f"many submits, {TOTAL}", partial(concurrent_submits, 300, 1)),
     (f"stalled readers, {TOTAL}", stalled_readers),
-    (f"--max-jobs={BOUND}", running_jobs),
+    (f"--max-running-stored-jobs={BOUND}", running_jobs),
     (f"--max-job-store-bytes={BYTE_BOUND}", full_store),
 ]

@@ -28,6 +28,9 @@ pub struct JobStoreFlags {
     /// Refuse submits once stored jobs take this many bytes [default: 10 GiB in a file, 1 GiB in Redis]
     #[arg(long, env = "PACELINE_MAX_JOB_STORE_BYTES", value_name = "BYTES")]
     max_job_store_bytes: Option<u64>,
+    /// The maximum number of stored jobs that this server runs at once. Further ones are queued
+    #[arg(long, env = "PACELINE_MAX_RUNNING_STORED_JOBS", value_name = "N", default_value_t = Options::default().max_running_stored_jobs)]
+    max_running_stored_jobs: usize,
 }
 
 impl JobStoreFlags {
@@ -36,6 +39,13 @@ impl JobStoreFlags {
         options.job_store = self.job_store.transpose().map_err(std::io::Error::other)?;
         options.job_retention = self.job_retention;
         options.max_job_store_bytes = self.max_job_store_bytes;
+        options.max_running_stored_jobs = self.max_running_stored_jobs;
+        let keeps_balances = options.redis.is_some() || options.state_file.is_some();
+        if matches!(options.job_store, Some(JobStore::File(_))) && !keeps_balances {
+            tracing::warn!(
+                "stored jobs outlive a restart, but the balances of the keys that they claim do not: pass --state-file to keep those too"
+            );
+        }
         if options.job_store.is_some() || !options.demo {
             return Ok(None);
         }

@@ -18,7 +18,7 @@ pub struct ResourceFlags {
     /// The maximum number of leases on concurrent limits (with Redis: on one key, and at most 10000)
     #[arg(long, env = "PACELINE_MAX_LEASES", value_name = "N", default_value_t = Options::default().max_leases)]
     max_leases: usize,
-    /// The maximum number of concurrent jobs. Stored jobs use at most half, and further ones wait
+    /// The maximum number of concurrent MapJobs calls
     #[arg(long, env = "PACELINE_MAX_JOBS", value_name = "N", default_value_t = Options::default().max_jobs)]
     max_jobs: usize,
     /// The maximum number of connected workers

@@ -36,16 +36,18 @@ pub struct JobStatus {
     pub bytes: usize,
     pub total_bytes: usize,
     pub lacks_workers: bool,
-    pub is_paused: bool,
+    /// This includes the slots of cancelled tasks that have not ended yet.
+    pub occupied_slots: usize,
+    pub paused_until: Option<Time>,
     /// The state of the job's own `rate_limit`.
     pub own_limit: Option<KeyState>,
 }
 
-/// The changes that a caller waits for: this many attempts, or another value of either flag.
+/// The changes that a caller waits for: this many attempts, or another `lacks_workers` or `paused_until`.
 #[derive(Clone, Copy)]
 pub struct Interest {
     attempts: Option<u64>,
-    flags: (bool, bool),
+    seen: (bool, Option<Time>),
 }
 
 /// A job's allowance, and the caller that watches it.
@@ -77,8 +79,8 @@ impl Deadline {
 
 impl Interest {
     pub fn new(seen: &JobStatus, attempts: Option<u64>) -> Self {
-        let flags = (seen.lacks_workers, seen.is_paused);
-        Self { attempts, flags }
+        let seen = (seen.lacks_workers, seen.paused_until);
+        Self { attempts, seen }
     }
 }
 
@@ -92,7 +94,7 @@ impl Gate {
         let allowed = self.allowance.as_ref()?;
         let has_expired = (allowed.deadline.as_ref()).is_some_and(|it| it.has_passed(now));
         if has_expired || failures >= allowed.failures {
-            Some(WaitReason::Reader)
+            Some(WaitReason::Unspecified)
         } else {
             (attempts >= allowed.attempts).then_some(WaitReason::Tokens)
         }
@@ -110,11 +112,11 @@ impl Gate {
         self.watcher.is_some()
     }
 
-    /// Returns the watcher if what it waits for has happened. The flags are whether the job lacks
-    /// workers, and whether it is paused.
-    pub fn take_watcher(&mut self, attempts: u64, flags: (bool, bool)) -> Option<Waker> {
+    /// Returns the watcher if what it waits for has happened. `state` is whether the job lacks
+    /// workers, and when its pause ends.
+    pub fn take_watcher(&mut self, attempts: u64, state: (bool, Option<Time>)) -> Option<Waker> {
         let is_met = |(interest, _): &mut (Interest, Waker)| {
-            interest.flags != flags || interest.attempts.is_some_and(|wanted| attempts >= wanted)
+            interest.seen != state || interest.attempts.is_some_and(|wanted| attempts >= wanted)
         };
         self.watcher.take_if(is_met).map(|(_, waker)| waker)
     }

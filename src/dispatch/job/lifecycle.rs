@@ -157,13 +157,18 @@ impl Job {
 
     pub fn status(&self, resources: &mut Resources) -> JobStatus {
         JobStatus {
-            progress: with_other_handlers(self.progress(resources), &self.spec, &resources.pool),
+            progress: with_other_handlers(
+                self.progress(resources),
+                self.spec.pairing,
+                &resources.pool,
+            ),
             attempts: self.running.attempts(),
             starting: self.waiting.reserved_slots() as u64,
             bytes: self.window.bytes(),
             total_bytes: resources.budget.used(),
             lacks_workers: self.lacks_workers(&resources.pool),
-            is_paused: self.timers.is_paused(),
+            occupied_slots: self.running.occupied_slots(),
+            paused_until: self.timers.paused_until(),
             own_limit: (self.waiting).private_state(resources.queues.table(), resources.now),
         }
     }
@@ -255,7 +260,11 @@ impl Job {
         let mut batch = (self.window).take_batch(competing_jobs, &mut resources.budget);
         if with_progress || batch.end_status.is_some() {
             let progress = self.progress(resources);
-            batch.progress = Some(with_other_handlers(progress, &self.spec, &resources.pool));
+            batch.progress = Some(with_other_handlers(
+                progress,
+                self.spec.pairing,
+                &resources.pool,
+            ));
         }
         Poll::Ready(batch)
     }
@@ -422,8 +431,8 @@ impl Job {
     }
 
     fn take_watcher(&mut self, pool: &Pool) -> Option<Waker> {
-        let flags = (self.lacks_workers(pool), self.timers.is_paused());
-        self.gate.take_watcher(self.running.attempts(), flags)
+        let state = (self.lacks_workers(pool), self.timers.paused_until());
+        self.gate.take_watcher(self.running.attempts(), state)
     }
 
     fn apply(&mut self, transition: Option<Transition>, resources: &mut Resources) {

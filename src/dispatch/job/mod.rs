@@ -30,5 +30,6 @@ mod window;
 
 pub use allowance::{Allowance, Deadline, Interest, JobStatus};
 pub use lifecycle::Job;
+pub use progress::progress_of_new_job;
 pub use sweep::ClaimsCheck;
 pub use window::ResultBatch;

@@ -3,7 +3,11 @@
 use super::{backoff::BackoffItems, lanes::Lanes, window::Window};
 use crate::{
     bucket::Time,
-    dispatch::{budget::Budget, pool::Pool, spec::JobSpec},
+    dispatch::{
+        budget::Budget,
+        pairing::{HandlerKey, Pairing},
+        pool::Pool,
+    },
     limiter::waiting::WaitQueues,
     proto::{Progress, WaitReason},
 };
@@ -56,8 +60,25 @@ impl JobState<'_> {
     }
 }
 
+/// Returns what a job would wait for if it had items, and had not been offered a slot yet.
+pub fn progress_of_new_job(handler: &str, pool: &Pool) -> Progress {
+    let handler = pool.handlers().find(&HandlerKey::new(None, handler));
+    let mut progress = Progress::default();
+    progress.set_waiting_for(
+        match handler.is_some_and(|it| pool.handlers().has_workers(it)) {
+            true => WaitReason::Slot,
+            false => WaitReason::Worker,
+        },
+    );
+    with_other_handlers(progress, None, pool)
+}
+
 /// Adds the handlers that have workers, if the job is waiting for one.
-pub fn with_other_handlers(mut progress: Progress, spec: &JobSpec, pool: &Pool) -> Progress {
+pub fn with_other_handlers(
+    mut progress: Progress,
+    pairing: Option<Pairing>,
+    pool: &Pool,
+) -> Progress {
     if progress.waiting_for() != WaitReason::Worker {
         return progress;
     }
@@ -67,7 +88,7 @@ pub fn with_other_handlers(mut progress: Progress, spec: &JobSpec, pool: &Pool) 
         bytes += name.len();
         has_room
     };
-    let names = pool.handlers().names_with_workers(spec.pairing);
+    let names = pool.handlers().names_with_workers(pairing);
     progress.other_handlers = names.take_while(fits).map(String::from).collect();
     progress
 }

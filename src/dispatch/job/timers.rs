@@ -35,6 +35,10 @@ impl JobTimers {
         self.paused_until = self.paused_until.max(Some(now + span));
     }
 
+    pub fn paused_until(&self) -> Option<Time> {
+        self.paused_until
+    }
+
     pub fn is_paused(&self) -> bool {
         self.paused_until.is_some()
     }

@@ -87,6 +87,9 @@ pub struct Progress {
     pub own_limit: Option<OwnLimit>,
     #[prost(message, optional, tag = "15")]
     pub activity: Option<Activity>,
+    /// When the pause that a worker has asked for ends.
+    #[prost(uint64, tag = "16")]
+    pub paused_until: u64,
 }
 
 /// The state of a job's own `rate_limit`.

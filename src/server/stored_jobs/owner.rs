@@ -4,10 +4,7 @@ use crate::{
     dispatch::{ClaimsCheck, JobSpec},
     fault::{Fault, Quoted, Reason},
     limiter::Claim,
-    server::{
-        access::{Access, Permissions},
-        client_usage::{Resource, UsagePermit},
-    },
+    server::access::{Access, Permissions},
 };
 
 /// Fails unless the caller is the job's owner or an admin.
@@ -35,8 +32,16 @@ pub struct Owner<'a>(Vec<Permissions<'a>>);
 impl<'a> Owner<'a> {
     pub fn authorize(access: &'a Access, name: &str, spec: &JobSpec) -> Result<Self, Fault> {
         let mut clients = access.clients_named(name);
-        let message = "the job's owner is not among the server's clients: \
-                       add it to the configuration again, or submit the job anew";
+        let message = match name {
+            "" => {
+                "the job has no owner, as it was submitted before the server had clients: \
+                   read its results as an admin, and submit the other items under a new id"
+            }
+            _ => {
+                "the job's owner is no longer among the server's clients: \
+                  add it to the configuration again, or submit the other items under a new id"
+            }
+        };
         let mut refusal = Fault::new(Reason::BadToken, message);
         clients.retain(|client| {
             let permitted = require_scopes(client, spec);
@@ -45,11 +50,6 @@ impl<'a> Owner<'a> {
         (!clients.is_empty())
             .then_some(Self(clients))
             .ok_or(refusal)
-    }
-
-    /// Counts the job against its owner's `max_jobs`.
-    pub fn reserve_job(&self) -> Result<Option<UsagePermit>, Fault> {
-        self.0[0].reserve(Resource::Job)
     }
 
     pub fn require_claims(&self, claims: &[Claim]) -> Result<(), Fault> {

@@ -3,6 +3,8 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use prost::Message;
+use prost_reflect::DynamicMessage;
 
 use super::{
     format::{self, Control, Input, Progress, encode},
@@ -17,7 +19,10 @@ use crate::{
     proto::{JobSpec, SubmitJobRequest},
     server::{access::Permissions, validate},
     store::jobs::{Block, BlockQuery, Definition, JobKey, JobRow, Parts, Schedule, Write, Written},
-    wire::bounded::{Incoming, Pieces},
+    wire::{
+        bounded::{Incoming, Pieces},
+        schema::describe,
+    },
 };
 
 /// A repeat is compared in steps of this size, so that other calls on its thread run between them.
@@ -153,7 +158,7 @@ impl Submitter<'_> {
         }
         if let Some(spec) = submission.spec.as_ref().filter(|&spec| *spec != job.spec) {
             validate::stored_job_spec(&submission.id, spec.clone())?;
-            return Err(job_exists(&job, "another spec"));
+            return Err(job_exists(&job, &other_spec(&job.spec, spec)));
         }
         let stored = job.input.received;
         check_offset(submission, stored)?;
@@ -236,6 +241,22 @@ fn check_offset(submission: &Submission, stored: u64) -> Result<(), Fault> {
         )));
     }
     Ok(())
+}
+
+/// Names the first field in which two specs differ.
+fn other_spec(stored: &JobSpec, submitted: &JobSpec) -> String {
+    let dynamic =
+        |spec: &JobSpec| DynamicMessage::decode(describe::<JobSpec>(), &*spec.encode_to_vec());
+    let field =
+        (dynamic(stored).ok().zip(dynamic(submitted).ok())).and_then(|(stored, submitted)| {
+            (describe::<JobSpec>().fields()).find(|field| {
+                stored.has_field(field) != submitted.has_field(field)
+                    || stored.get_field(field) != submitted.get_field(field)
+            })
+        });
+    field.map_or("another spec".into(), |it| {
+        format!("another spec (its {} differs)", it.name())
+    })
 }
 
 fn job_exists(job: &Job, difference: &str) -> Fault {

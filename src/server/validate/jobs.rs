@@ -33,6 +33,7 @@ pub fn job_spec(job: proto::JobSpec) -> Result<JobSpec, Fault> {
         id: new_id("job"),
         name: job.name,
         handler: job.handler,
+        is_stored: false,
         pairing: pairing(&job.pairing_token)?,
         concurrency: nonzero(job.concurrency).map(|max| max as usize),
         rate_limit: limit("rate_limit", job.rate_limit, &job.rate_limit_spec)?,
@@ -64,6 +65,7 @@ pub fn stored_job_spec(id: &str, job: proto::JobSpec) -> Result<JobSpec, Fault> 
     let spec = job_spec(job).map_err(|fault| fault.within("job"))?;
     Ok(JobSpec {
         id: id.into(),
+        is_stored: true,
         timeout: None,
         max_errors: None,
         ordered: false,

@@ -268,6 +268,11 @@ async fn a_poll_follows_each_jobs_schedule(storage: &dyn JobStorage) {
         next_idle_since: Some(since),
     };
     assert_eq!(storage.poll(poll_all()).await.unwrap(), expected);
+    let active = storage.active(9).await.unwrap().into_iter();
+    assert_eq!(
+        Vec::from_iter(active.map(|row| row.key.id)),
+        ["running", "queued"]
+    );
     let usage = storage.usage().await.unwrap();
     assert_eq!((usage.jobs, usage.running, usage.queued), (4, 1, 1));
     let later = Poll {

@@ -177,7 +177,7 @@ impl<'a> NodeMonitor<'a> {
                 redis = %self.node.host(),
                 policy,
                 maxmemory = field("maxmemory:"),
-                "at its memory limit Redis would evict live buckets, which fills them: \
+                "at its memory limit Redis would evict live buckets, which fills them, or stored jobs: \
                  set its maxmemory-policy to noeviction"
             );
         }

@@ -100,19 +100,3 @@ async fn s4_s6_a_job_runs_under_its_owners_scopes_and_stops_when_it_loses_them()
     admin.resume(true).await.unwrap();
     assert_eq!(owner.follow(true).await.failed_indexes(), [0]);
 }
-
-#[tokio::test(start_paused = true)]
-async fn a_clients_further_jobs_wait_for_its_max_jobs() {
-    let jobs = start(Config::Text(clients("submit = ['*']\nmax_jobs = 1"))).await;
-    let sleeping = JobSpec {
-        handler: "sleep".into(),
-        ..spec()
-    };
-    for id in ["first", "j"] {
-        let request = request(id, sleeping.clone(), vec![item(text("5"), &[])]);
-        jobs.caller("a").send(request).await.unwrap();
-        sleep(10).await;
-    }
-    jobs.caller("a").follow(false).await;
-    assert!((10_000..10_100).contains(&jobs.server.clock.now()));
-}

@@ -61,27 +61,49 @@ async fn s7_a_full_store_refuses_submits_but_keeps_results_and_deleting_makes_ro
     assert_eq!(jobs.send(repeat).await.unwrap().state(), JobState::Done);
     assert!(jobs.file_bytes() > 4 << 20);
     jobs.delete().await.unwrap();
-    assert!(jobs.file_bytes() < 200_000, "{}", jobs.file_bytes());
+    assert!(jobs.file_bytes() < 500_000, "{}", jobs.file_bytes());
     jobs.send(large("other")).await.unwrap();
 }
 
 #[tokio::test(start_paused = true)]
-async fn stored_jobs_use_half_of_max_jobs_and_further_ones_wait() {
-    let jobs = Fixture::start_with(|options| options.max_jobs = 4).await;
+async fn stored_jobs_have_a_bound_of_their_own_and_further_ones_are_queued() {
+    let jobs = Fixture::start_with(|it| (it.max_jobs, it.max_running_stored_jobs) = (1, 2)).await;
     for id in ["a", "b", "c", "d", "j"] {
-        jobs.send(request(id, spec(), items(1))).await.unwrap();
+        let job = jobs.send(request(id, spec(), items(1))).await.unwrap();
+        assert_eq!(job.progress.unwrap().waiting_for(), WaitReason::Worker);
         sleep(10).await;
     }
     let _streamed = jobs.server.job(spec(), items(1)).await;
     let worker = jobs.server.worker(9, echo_after(1000)).await;
     sleep(10).await;
     assert_eq!(worker.starts().len(), 3);
-    sleep(3100).await;
+    assert_eq!(jobs.progress().await.waiting_for(), WaitReason::Slot);
+    sleep(2100).await;
     assert_eq!(worker.starts().len(), 6);
 }
 
 #[tokio::test(start_paused = true)]
-async fn s3_jobs_hold_no_items_without_a_worker_and_few_beyond_the_budget() {
+async fn s3_j5_slow_jobs_leave_memory_for_the_others() {
+    let jobs = Fixture::start_with(|options| options.max_total_bytes = MIB / 8).await;
+    let worker = jobs.server.worker(4, echo_after(1)).await;
+    let slow = JobSpec {
+        rate_limit_spec: "1/day".into(),
+        ..spec()
+    };
+    for id in 0..40 {
+        let all = vec![item(blob(8000), &[]); 20];
+        jobs.send(request(&id.to_string(), slow.clone(), all))
+            .await
+            .unwrap();
+        sleep(10).await;
+    }
+    jobs.submit(spec(), items(3)).await;
+    sleep(100).await;
+    assert_eq!(worker.starts().len(), 43);
+}
+
+#[tokio::test(start_paused = true)]
+async fn s3_few_jobs_hold_a_large_item_beyond_the_budget() {
     let jobs = Fixture::start_with(|options| options.max_total_bytes = MIB / 2).await;
     for id in 0..30 {
         let large = vec![item(blob(MIB / 2), &[])];

@@ -89,18 +89,33 @@ async fn s3_a_restart_costs_the_limit_nothing_and_a_crash_only_what_was_reserved
 }
 
 #[tokio::test(start_paused = true)]
-async fn s3_j8_a_pause_of_the_jobs_own_limit_outlasts_a_crash() {
+async fn s3_j8_a_pause_outlasts_a_crash_even_if_it_was_extended() {
+    for spec in [paced("10/second burst 10"), spec()] {
+        let jobs = Fixture::start().await;
+        jobs.submit(spec, items(2)).await;
+        let throttled = |task: &Task| match task.index {
+            0 => Reply::error(2000, throttle(4000)),
+            _ => Reply::error(3000, throttle(60_000)),
+        };
+        let _worker = jobs.server.worker(2, throttled).await;
+        sleep(3100).await;
+        let jobs = jobs.crash().await;
+        let worker = jobs.server.worker(1, echo_after(1)).await;
+        jobs.follow(false).await;
+        assert!(worker.starts()[0] >= 59_000, "{:?}", worker.starts());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn s3_j7_a_cancelled_task_keeps_its_slot_over_a_stop_and_a_resume() {
     let jobs = Fixture::start().await;
-    jobs.submit(paced("10/second burst 10"), items(3)).await;
-    let _worker = jobs
-        .server
-        .worker(1, |_| Reply::error(2000, throttle(60_000)))
-        .await;
-    sleep(2100).await;
-    let jobs = jobs.crash().await;
-    let worker = jobs.server.worker(1, echo_after(1)).await;
+    let worker = jobs.server.worker(4, echo_after(3000)).await;
+    jobs.submit(paced("1 concurrent"), items(1)).await;
+    sleep(100).await;
+    jobs.stop().await.unwrap();
+    jobs.resume(false).await.unwrap();
     jobs.follow(false).await;
-    assert!(worker.starts()[0] >= 59_000, "{:?}", worker.starts());
+    assert_eq!((worker.starts().len(), worker.log().max_running), (2, 1));
 }
 
 #[tokio::test(start_paused = true)]

@@ -90,10 +90,12 @@ async fn s2_a_clash_a_gap_and_late_items_change_nothing() {
         priority: 1,
         ..spec()
     };
-    assert_eq!(
-        failure(jobs.send(request("j", other_spec, vec![])).await),
-        "AlreadyExists JOB_EXISTS"
-    );
+    let clash = jobs
+        .send(request("j", other_spec, vec![]))
+        .await
+        .unwrap_err();
+    assert_eq!(code_and_reason(&clash), "AlreadyExists JOB_EXISTS");
+    assert!(clash.message().contains("its priority differs"), "{clash}");
     for offset in [2001, u64::MAX] {
         let gap = SubmitJobRequest {
             offset,

@@ -87,7 +87,7 @@ const scenarios = {
     const column = (number) => page.locator(`#stored td:nth-child(${number})`).allTextContents();
     assert.deepEqual(await column(1), ["next", html + html, "empty", "halted"]);
     assert.deepEqual(await column(2), ["0 of 1", "0 of 5", "0 of 0", "0 of 2"]);
-    assert.deepEqual(await column(3), ["queued", "has no worker", "done", "stoppedJOB_CANCELLED"]);
+    assert.deepEqual(await column(3), ["has no worker", "has no worker", "done", "stoppedJOB_CANCELLED"]);
     assert.match((await column(7)).join(), /^(\d+ (s|min)[^,]*,?){4}$/);
     assert.match((await column(8)).join(), /^-,-(,(7 d|6 d 23 h)){2}$/);
     assert.equal(await page.locator("main img, main script, #jobs tr").count(), 0);

@@ -80,7 +80,7 @@ async fn the_page_shows_each_kind_of_limit_and_keys_that_only_have_waiters() {
 #[tokio::test]
 #[ignore = "needs node, playwright-core and chromium"]
 async fn the_page_shows_each_stored_job_once_and_its_id_as_text() {
-    let (server, _folder) = server_with_job_store(&["--max-jobs=2"]);
+    let (server, _folder) = server_with_job_store(&["--max-running-stored-jobs=1"]);
     submit(&server, HTML, HTML, 5).await;
     await_status(&server, |status| status.jobs.len() == 1).await;
     for (id, items) in [("next", 1), ("halted", 2), ("empty", 0)] {

@@ -111,7 +111,7 @@ async fn check_that_active_jobs_come_first(runner: &Server, observer: &Server) {
 
 #[tokio::test]
 async fn finished_jobs_do_not_push_running_and_queued_ones_out_of_the_status() {
-    let (server, _folder) = server_with_job_store(&["--max-jobs=2"]);
+    let (server, _folder) = server_with_job_store(&["--max-running-stored-jobs=1"]);
     check_that_active_jobs_come_first(&server, &server).await;
 }
 
@@ -119,9 +119,9 @@ async fn finished_jobs_do_not_push_running_and_queued_ones_out_of_the_status() {
 #[ignore = "needs redis-server"]
 async fn a_replica_shows_the_stored_jobs_that_another_runs() {
     let redis = Redis::start();
-    let runner = server_on_redis(&redis, &["--max-jobs=2"]).await;
+    let runner = server_on_redis(&redis, &["--max-running-stored-jobs=1"]).await;
     // This replica has no room for jobs, so it runs none.
-    let observer = server_on_redis(&redis, &["--max-jobs=0"]).await;
+    let observer = server_on_redis(&redis, &["--max-running-stored-jobs=0"]).await;
     check_that_active_jobs_come_first(&runner, &observer).await;
 }
 

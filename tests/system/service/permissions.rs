@@ -21,6 +21,8 @@ const CLIENTS: [(&str, &str); 6] = [
 ];
 const NO_TOKEN: &str = "no token at all";
 const ANY_TOKEN: &str = "any token";
+/// The client `submit` owns the stored job, and an admin may use it too.
+const OWNER: &str = "the job's owner";
 
 /// Lists each endpoint, the scope that it needs, and a valid request.
 fn endpoints() -> Vec<(&'static str, &'static str, Value)> {
@@ -30,6 +32,7 @@ fn endpoints() -> Vec<(&'static str, &'static str, Value)> {
     let leases = || json!({"leases": [{"id": "a", "keys": ["own/a"]}]});
     let descriptor = json!({"domain": "own", "descriptors": [{"entries": [{"key": "k"}]}]});
     let list = || json!({"listServices": ""});
+    let stored = || json!({"id": "j"});
     vec![
         ("paceline.v1.Paceline.TryConsume", "keys", read()),
         (
@@ -51,6 +54,21 @@ fn endpoints() -> Vec<(&'static str, &'static str, Value)> {
             "paceline.v1.Paceline.Work",
             "work",
             json!({"registration": {"handlers": ["h"]}}),
+        ),
+        (
+            "paceline.v1.StoredJobs.SubmitJob",
+            "submit",
+            json!({"id": "j", "job": {"handler": "h"}}),
+        ),
+        ("paceline.v1.StoredJobs.GetJob", OWNER, stored()),
+        ("paceline.v1.StoredJobs.ReadResults", OWNER, stored()),
+        ("paceline.v1.StoredJobs.StopJob", OWNER, stored()),
+        ("paceline.v1.StoredJobs.ResumeJob", OWNER, stored()),
+        ("paceline.v1.StoredJobs.DeleteJob", OWNER, stored()),
+        (
+            "paceline.v1.StoredJobs.ListStoredJobs",
+            ANY_TOKEN,
+            json!({}),
         ),
         ("paceline.v1.Admin.GetStatus", "admin", json!({})),
         ("paceline.v1.Admin.ListBuckets", "admin", json!({})),
@@ -144,7 +162,11 @@ async fn call_endpoint(
 
 #[tokio::test]
 async fn each_endpoint_accepts_only_its_own_scope() {
-    let fixture = Fixture::start(&with_clients(&CLIENTS), &[]).await;
+    let fixture = Fixture::start(&with_clients(&CLIENTS), &["--demo"]).await;
+    let owner = Caller {
+        authorization: Some("Bearer submit".into()),
+        ..fixture.anonymous()
+    };
     let mut job = fixture
         .root()
         .start("MapJobs", json!({"job": {"handler": "h"}}));
@@ -168,12 +190,18 @@ async fn each_endpoint_accepts_only_its_own_scope() {
                 _ if needs == NO_TOKEN => "OK",
                 None => "BAD_TOKEN",
                 Some(name) if [name, ANY_TOKEN].contains(&needs) => "OK",
+                Some("submit" | "admin") if needs == OWNER => "OK",
+                Some("admin") if endpoint.ends_with("SubmitJob") => "OK",
                 Some(_) => "NOT_PERMITTED",
             };
             let caller = Caller {
                 authorization: authorization.clone(),
                 ..fixture.anonymous()
             };
+            if endpoint.contains("StoredJobs") {
+                let job = json!({"id": "j", "job": {"handler": "h"}});
+                owner.call("SubmitJob", job).await.unwrap();
+            }
             let outcome = call_endpoint(&fixture, &caller, endpoint, request.clone()).await;
             assert_eq!(outcome, expected, "{endpoint} with {authorization:?}");
         }

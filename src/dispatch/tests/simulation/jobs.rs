@@ -52,6 +52,7 @@ impl World {
             id: self.rng.u64(..).to_string(),
             name: String::new(),
             handler: HANDLERS[self.rng.usize(..HANDLERS.len())].into(),
+            is_stored: false,
             pairing: None,
             concurrency: self.rng.bool().then(|| self.rng.usize(1..4)),
             rate_limit: self

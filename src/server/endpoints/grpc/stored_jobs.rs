@@ -9,8 +9,8 @@ use futures_util::{
 use http::HeaderMap;
 use prost::Message;
 use tokio::{
+    runtime::Handle,
     sync::{OwnedSemaphorePermit, Semaphore},
-    task::spawn_blocking,
 };
 use tonic::{Request, Response, Status};
 
@@ -60,6 +60,8 @@ struct State {
     calls_on_store: Semaphore,
     waiting_calls: Semaphore,
     decoders: Semaphore,
+    /// Decoding shares the blocking threads of the runtime that started the server.
+    runtime: Handle,
     readers: Arc<Semaphore>,
     read_budget: Arc<ReadBudget>,
 }
@@ -90,6 +92,7 @@ impl StoredJobsService {
             intake,
             calls_on_store: semaphore(MAX_CALLS_ON_STORE),
             waiting_calls: semaphore(MAX_WAITING_CALLS),
+            runtime: Handle::current(),
             decoders: semaphore(MAX_DECODERS),
             readers: semaphore(options.max_jobs.max(MIN_READERS)).into(),
             read_budget: ReadBudget::new(options.max_total_bytes / 4),
@@ -105,7 +108,10 @@ impl StoredJobsService {
                 Submission::decode(bytes)
             } else {
                 let _decoder = state.decoders.acquire().await;
-                let decoded = spawn_blocking(|| Submission::decode(bytes)).await;
+                let decoded = state
+                    .runtime
+                    .spawn_blocking(|| Submission::decode(bytes))
+                    .await;
                 decoded.map_err(|_| Fault::shutting_down())?
             };
             let submission = submission.map_err(malformed)?;

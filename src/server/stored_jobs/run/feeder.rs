@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use hashbrown::HashMap;
 use prost::Message;
 
 use crate::server::stored_jobs::{
@@ -15,12 +16,23 @@ use crate::{fault::Fault, proto::Item, store::jobs::BlockQuery};
 /// One step looks at this many pages, and reads about this many bytes of items.
 const MAX_PAGES: u64 = 32;
 const MAX_BYTES: usize = 512 * 1024;
+/// This is half of the default window, so the dispatcher has items left while more are read.
+const MAX_ITEMS: usize = 2048;
+/// An item takes about this much more memory in the dispatcher than it has bytes.
+const ITEM_OVERHEAD_BYTES: usize = 128;
 
 pub struct Feeder {
     /// The index of the next item to look at.
     next: u64,
     /// The pages that have items in the dispatcher, so there are no more than those items.
     open: BTreeMap<u64, OpenPage>,
+}
+
+pub struct NextItems {
+    pub items: Vec<(u64, Item)>,
+    pages: HashMap<u64, Page>,
+    /// The index up to which items were looked for.
+    end: u64,
 }
 
 struct OpenPage {
@@ -75,17 +87,19 @@ impl Feeder {
         }
     }
 
-    /// Returns up to `max` items for the dispatcher. It may return none although there are more.
+    /// Returns the next items, which take up to about `max_bytes` unless there is only one. It may
+    /// return none although there are more. The next call returns them again, unless they have been
+    /// passed to [`Self::on_dispatched`].
     pub async fn next_items(
-        &mut self,
+        &self,
         store: &Store,
         job: &Job,
-        max: usize,
-    ) -> Result<Vec<(u64, Item)>, Fault> {
+        max_bytes: usize,
+    ) -> Result<NextItems, Fault> {
         let numbers = page_of(self.next)..page_of(self.next) + MAX_PAGES;
         let end = job.input.received.min(numbers.end * PAGE_ITEMS);
         let closed = numbers.filter(|number| !self.open.contains_key(number));
-        let mut pages = store.pages(job, closed).await?;
+        let pages = store.pages(job, closed).await?;
 
         let has_result = |page: &Page, index| {
             (page.block_of(index, job.progress.failures_dropped_below)).is_some()
@@ -96,9 +110,21 @@ impl Feeder {
             }
             None => !(pages.get(&page_of(index))).is_some_and(|page| has_result(page, index)),
         };
-        let indexes: Vec<_> = (self.next..end).filter(must_run).take(max).collect();
-        let items = read_items(store, job, &indexes).await?;
+        let indexes: Vec<_> = (self.next..end)
+            .filter(must_run)
+            .take(MAX_ITEMS.min(1 + max_bytes / ITEM_OVERHEAD_BYTES))
+            .collect();
+        let items = read_items(store, job, &indexes, max_bytes).await?;
+        Ok(NextItems { items, pages, end })
+    }
 
+    /// Records that the dispatcher is getting these items, and returns them.
+    pub fn on_dispatched(&mut self, next: NextItems) -> Vec<(u64, Item)> {
+        let NextItems {
+            items,
+            mut pages,
+            end,
+        } = next;
         self.next = items.last().map_or(end, |(index, _)| index + 1);
         for (index, _) in &items {
             let open = self
@@ -110,19 +136,31 @@ impl Feeder {
                 });
             open.is_dispatched[(index % PAGE_ITEMS) as usize] = true;
         }
-        Ok(items)
+        items
     }
 }
 
 /// Reads the first few of the items with these indexes, and at least one.
-async fn read_items(store: &Store, job: &Job, indexes: &[u64]) -> Result<Vec<(u64, Item)>, Fault> {
+async fn read_items(
+    store: &Store,
+    job: &Job,
+    indexes: &[u64],
+    max_bytes: usize,
+) -> Result<Vec<(u64, Item)>, Fault> {
     let (Some(&first), Some(&last)) = (indexes.first(), indexes.last()) else {
         return Ok(Vec::new());
     };
-    let mut found = Vec::new();
-    for block in (store.read(&job.key, BlockQuery::Items(first..last + 1), MAX_BYTES)).await? {
+    let (mut found, mut bytes) = (Vec::new(), 0);
+    for block in (store.read(
+        &job.key,
+        BlockQuery::Items(first..last + 1),
+        max_bytes.clamp(1, MAX_BYTES),
+    ))
+    .await?
+    {
         for (index, encoded) in items::split(&block)? {
-            if indexes.get(found.len()) == Some(&index) {
+            if indexes.get(found.len()) == Some(&index) && bytes <= max_bytes {
+                bytes += ITEM_OVERHEAD_BYTES + encoded.len();
                 found.push((index, Item::decode(encoded).map_err(|_| format::damaged())?));
             }
         }

@@ -7,16 +7,19 @@ use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
+use crate::dispatch::JobStatus;
+
 /// The memory that a read will take is not counted until it is done, so few are in progress.
 const MAX_READS: usize = 4;
-/// This many jobs may hold one read's items beyond `--max-total-bytes`, so that jobs which are stuck
-/// with that memory do not stop all others.
-const MAX_JOBS_OVER_BUDGET: usize = 16;
+/// Every job may hold one item beyond `--max-total-bytes`, so that jobs which are stuck with that
+/// memory stop no other. Only a few jobs at a time may do so with an item over this size.
+const SMALL_ITEM_BYTES: usize = 64 * 1024;
+const MAX_LARGE_ITEMS_OVER_BUDGET: usize = 16;
 
 pub struct ItemMemory {
     max_total_bytes: usize,
     reads: Semaphore,
-    over_budget: Arc<Semaphore>,
+    large_items: Arc<Semaphore>,
 }
 
 impl ItemMemory {
@@ -24,24 +27,27 @@ impl ItemMemory {
         Self {
             max_total_bytes,
             reads: Semaphore::new(MAX_READS),
-            over_budget: Arc::new(Semaphore::new(MAX_JOBS_OVER_BUDGET)),
+            large_items: Arc::new(Semaphore::new(MAX_LARGE_ITEMS_OVER_BUDGET)),
         }
     }
 
-    /// Returns true if a job that holds `bytes` has its share of the half that stored jobs aim to use.
-    pub fn has_share(&self, bytes: usize, running_jobs: usize) -> bool {
-        bytes > self.max_total_bytes / 2 / running_jobs.max(1)
+    /// Returns how many more bytes a job should read. Stored jobs share half of the total equally.
+    pub fn room_for(&self, job: &JobStatus, running_jobs: usize) -> usize {
+        let share = self.max_total_bytes / 2 / running_jobs.max(1);
+        let free = self.max_total_bytes.saturating_sub(job.total_bytes);
+        share.saturating_sub(job.bytes).min(free)
     }
 
-    pub fn is_exhausted(&self, total_bytes: usize) -> bool {
-        total_bytes >= self.max_total_bytes
+    /// Returns true if a job needs [`Self::try_permit`] to hold an item of this size.
+    pub fn needs_permit(&self, job: &JobStatus, item_bytes: usize) -> bool {
+        item_bytes > SMALL_ITEM_BYTES && job.total_bytes >= self.max_total_bytes
+    }
+
+    pub fn try_permit(&self) -> Option<OwnedSemaphorePermit> {
+        self.large_items.clone().try_acquire_owned().ok()
     }
 
     pub async fn start_read(&self) -> Option<SemaphorePermit<'_>> {
         self.reads.acquire().await.ok()
-    }
-
-    pub fn try_go_over_budget(&self) -> Option<OwnedSemaphorePermit> {
-        self.over_budget.clone().try_acquire_owned().ok()
     }
 }

@@ -1,31 +1,28 @@
 //! One run of a stored job in the dispatcher, from when this server takes it until it has no work,
 //! is stopped, or the server is.
 
-use std::{pin::pin, time::Duration};
+use std::{ops::ControlFlow, pin::pin, time::Duration};
 
 use futures_util::FutureExt;
-use tokio::{
-    sync::OwnedSemaphorePermit,
-    time::{Instant, sleep, sleep_until},
-};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
     feeder::Feeder,
     own_limit::{self, Reservation},
     runners::{Registration, activity},
-    saver::{End, RETRY_INTERVAL, Saver, Update, has_failed},
+    saver::{End, Saver, Update, has_failed},
+    supply::Supply,
 };
 use crate::{
+    bucket::Time,
     dispatch::{Allowance, Interest, JobStatus, ResultBatch},
     engine::{JobHandle, JobInput},
     fault::{Fault, Reason},
+    limit::Limits,
     proto::{ErrorKind, ItemResult, WaitReason, item_result::Outcome},
     server::stored_jobs::{format, job::Job, owner::Owner},
-    server::validate,
 };
 
-/// This is half of the default window, so the dispatcher has items left while more are read.
-const MAX_ITEMS_AT_ONCE: usize = 2048;
 /// Results collect for this long after a write, so that a fast disk does not make writes small.
 const MIN_SAVE_INTERVAL: Duration = Duration::from_millis(2);
 /// One write has this many of the dispatcher's batches at most, which is about 2 MiB.
@@ -34,6 +31,8 @@ const MAX_BATCHES_AT_ONCE: usize = 4;
 const INPUT_WAIT: Duration = Duration::from_secs(2);
 /// What the other servers know about the job's activity is at most about this old.
 const ACTIVITY_INTERVAL: Duration = Duration::from_millis(500);
+/// A run that has ended looks this often whether its cancelled tasks have.
+const CANCELLED_TASKS_INTERVAL: Duration = Duration::from_millis(20);
 
 pub struct JobRun<'a> {
     task: &'a Registration,
@@ -41,15 +40,15 @@ pub struct JobRun<'a> {
     input: JobInput,
     saver: Saver<'a>,
     feeder: Feeder,
+    supply: Supply<'a>,
     /// This is `None` if the job has no limit of its own.
     reservation: Option<Reservation>,
     allowance: Allowance,
-    /// This is held while the job has items that it read beyond the memory budget.
-    over_budget: Option<OwnedSemaphorePermit>,
     unsaved: Vec<ItemResult>,
     /// The failures that have been taken from the dispatcher.
     failures: u64,
     saved_at: Instant,
+    saved_pause: Option<Time>,
     /// Why the dispatcher has ended the job, or the run must.
     cause_of_end: Option<Fault>,
 }
@@ -64,6 +63,11 @@ impl<'a> JobRun<'a> {
                 None => cause_of_end = Some(format::damaged()),
             }
         }
+        let pause =
+            Duration::from_micros(job.progress.paused_until).saturating_sub(runners.store().now());
+        if !pause.is_zero() {
+            input.pause(pause);
+        }
         Self {
             task,
             feeder: Feeder::new(&job),
@@ -74,7 +78,8 @@ impl<'a> JobRun<'a> {
                 .as_ref()
                 .map(|_| Reservation::new()),
             allowance: Allowance::NONE,
-            over_budget: None,
+            supply: Supply::new(runners, input.clone()),
+            saved_pause: None,
             unsaved: Vec::new(),
             failures: 0,
             saved_at: Instant::now(),
@@ -91,26 +96,54 @@ impl<'a> JobRun<'a> {
 
         let status = self.input.allow(Allowance::NONE).unwrap_or_default();
         let cause = self.cause_of_end.take().filter(|_| end.is_none());
-        let now = self.task.runners().store().now();
-        self.handle.close(match (end, &cause) {
-            (Some(End::Lost), _) => "LOST",
-            (_, Some(fault)) => fault.reason.as_str(),
-            _ => self.saver.job().stop_reason(now).unwrap_or("OK"),
-        });
-        let stop = cause.filter(|fault| fault.reason != Reason::ShuttingDown);
-        if let Some(fault) = &stop {
+        let stop = cause
+            .as_ref()
+            .filter(|it| it.reason != Reason::ShuttingDown);
+        if let Some(fault) = stop {
             tracing::warn!(job = self.task.id(), "stored job stopped, because {fault}");
         }
-        // With no attempt reserved, the next run loses nothing of the job's own limit.
+        if end == Some(End::Lost) {
+            return self.handle.close("LOST");
+        }
+        let cancelled = Fault::new(Reason::JobCancelled, "the stored job has stopped");
+        self.input.abort(cancelled, Vec::new());
+        self.save_end(&status, stop.map(|fault| fault.reason)).await;
+        self.wait_for_cancelled_tasks().await;
+        let stored = self
+            .saver
+            .job()
+            .stop_reason(self.task.runners().store().now());
+        let outcome = cause.map(|fault| fault.reason.as_str()).or(stored);
+        self.handle.close(outcome.unwrap_or("OK"));
+    }
+
+    /// With no attempt reserved, the next run loses nothing of the job's own limit.
+    async fn save_end(&mut self, status: &JobStatus, stop: Option<Reason>) {
+        let runners = self.task.runners();
         let update = Update {
             retries: status.progress.retries,
-            own_limit: own_limit::save(&status, 0, now.as_micros() as u64),
-            stop: stop.map(|fault| fault.reason),
+            own_limit: own_limit::save(status, 0, runners.store().now_micros()),
+            paused_until: self.paused_until(status),
+            stop,
             ..Update::default()
         };
-        if end != Some(End::Lost) && (update.own_limit.is_some() || update.stop.is_some()) {
-            let keep_trying = || self.task.runners().engine().check_open().is_ok();
-            _ = self.saver.save(update, &mut self.feeder, keep_trying).await;
+        if update.own_limit.is_some() || stop.is_some() || status.paused_until != self.saved_pause {
+            let on_failure = || give_up_if(runners.engine().check_open().is_err());
+            _ = self.saver.save(update, &mut self.feeder, on_failure).await;
+        }
+    }
+
+    /// A cancelled task counts against the job's concurrency for up to 5 s (J7 in docs/rules.md), which
+    /// a new run would not know.
+    async fn wait_for_cancelled_tasks(&self) {
+        let spec = self.handle.spec();
+        let is_bounded =
+            spec.concurrency.is_some() || spec.rate_limit.as_ref().is_some_and(Limits::has_slots);
+        while is_bounded
+            && self.task.runners().engine().check_open().is_ok()
+            && self.input.status().is_some_and(|it| it.occupied_slots > 0)
+        {
+            sleep(CANCELLED_TASKS_INTERVAL).await;
         }
     }
 
@@ -122,6 +155,9 @@ impl<'a> JobRun<'a> {
             self.save().await?;
             let store = runners.store();
             let job = self.saver.job();
+            if job.deadline().is_some_and(|end| end <= store.now()) && !job.is_done() {
+                self.cause_of_end = Some(Fault::new(Reason::JobTimeout, "it passed its timeout"));
+            }
             let Some(permitted) = owner.as_ref().filter(|_| job.may_run(store.now())) else {
                 return Ok(());
             };
@@ -163,6 +199,9 @@ impl<'a> JobRun<'a> {
     async fn dispatch_until_save(&mut self, owner: &Owner<'_>) {
         while self.cause_of_end.is_none() {
             let status = self.input.status().unwrap_or_default();
+            if status.paused_until > self.saved_pause {
+                return sleep_until(self.saved_at + MIN_SAVE_INTERVAL).await;
+            }
             let (attempts_due, reservation_due) = match &self.reservation {
                 Some(reservation) if reservation.is_due(&status) => return,
                 reservation => reservation
@@ -181,10 +220,13 @@ impl<'a> JobRun<'a> {
             if job.has_unfinished_items() && !has_items && !self.feeder.has_more(job) {
                 return self.cause_of_end = Some(format::damaged());
             }
-            let wants_items = self.wants_items(&status);
+            let wants_items = self.feeder.has_more(job) && self.supply.is_wanted(&status);
             tokio::select! {
                 biased;
-                () = self.input.room(), if wants_items => self.dispatch(owner).await,
+                () = self.input.room(), if wants_items => {
+                    let dispatched = self.supply.dispatch(&mut self.feeder, job, owner).await;
+                    self.cause_of_end = dispatched.err();
+                }
                 batch = self.handle.next_batch(false) => {
                     self.take(batch);
                     return sleep_until(self.saved_at + MIN_SAVE_INTERVAL).await;
@@ -210,43 +252,11 @@ impl<'a> JobRun<'a> {
         }
     }
 
-    /// Jobs can wait for a worker for days, so until there is one, their items stay in the store.
-    fn wants_items(&self, status: &JobStatus) -> bool {
+    /// Returns when the job's pause ends, on the store's clock.
+    fn paused_until(&self, status: &JobStatus) -> u64 {
         let runners = self.task.runners();
-        self.feeder.has_more(self.saver.job())
-            && !status.lacks_workers
-            && !(runners.item_memory()).has_share(status.bytes, runners.running_jobs())
-    }
-
-    async fn dispatch(&mut self, owner: &Owner<'_>) {
-        let (store, memory) = (
-            self.task.runners().store(),
-            self.task.runners().item_memory(),
-        );
-        let read = memory.start_read().await;
-        if memory.is_exhausted(self.input.status().unwrap_or_default().total_bytes) {
-            if self.feeder.has_dispatched_items() {
-                return;
-            }
-            self.over_budget = (self.over_budget.take()).or_else(|| memory.try_go_over_budget());
-            if self.over_budget.is_none() {
-                drop(read);
-                return sleep(RETRY_INTERVAL).await;
-            }
-        }
-        match (self.feeder)
-            .next_items(store, self.saver.job(), MAX_ITEMS_AT_ONCE)
-            .await
-        {
-            Ok(items) => {
-                let check = |claims: &_| owner.require_claims(claims);
-                let validated = |(index, item)| (index, validate::permitted_item(item, check));
-                self.input
-                    .push_indexed(items.into_iter().map(validated).collect());
-            }
-            Err(fault) if fault.reason == Reason::JobDamaged => self.cause_of_end = Some(fault),
-            Err(_) => sleep(RETRY_INTERVAL).await,
-        }
+        let left = (status.paused_until).map(|end| end.since(runners.engine().now().time));
+        left.map_or(0, |left| (runners.store().now() + left).as_micros() as u64)
     }
 
     /// An aborted item gets no result, and runs when the job does again.
@@ -280,21 +290,22 @@ impl<'a> JobRun<'a> {
             retries: status.progress.retries,
             own_limit: own_limit::save(&status, attempts, runners.store().now_micros()),
             activity: runners.store().lease().map(|_| activity(&status.progress)),
+            paused_until: self.paused_until(&status),
             stop: None,
         };
         let (deadline, input) = (runners.lease().deadline(), &self.input);
         let has_results = !update.results.is_empty();
-        // A shutdown waits for a failing store only if results would be lost.
-        let keep_trying = || {
+        let on_failure = || {
             let running = input.allow(Allowance::NONE).map(|it| it.progress.running);
-            has_results || running > Some(0) || runners.engine().check_open().is_ok()
+            // A shutdown waits for a failing store only if results would be lost.
+            give_up_if(runners.engine().check_open().is_err() && !has_results && running == Some(0))
         };
         self.saver
-            .save(update, &mut self.feeder, keep_trying)
+            .save(update, &mut self.feeder, on_failure)
             .await?;
-        self.over_budget
-            .take_if(|_| !self.feeder.has_dispatched_items());
+        self.supply.on_saved(&self.feeder);
 
+        self.saved_pause = status.paused_until;
         self.saved_at = Instant::now();
         self.allowance = Allowance {
             attempts,
@@ -304,6 +315,13 @@ impl<'a> JobRun<'a> {
         };
         self.input.allow(self.allowance.clone());
         Ok(())
+    }
+}
+
+fn give_up_if(condition: bool) -> ControlFlow<()> {
+    match condition {
+        true => ControlFlow::Break(()),
+        false => ControlFlow::Continue(()),
     }
 }
 

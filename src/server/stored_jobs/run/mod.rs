@@ -2,7 +2,8 @@
 //!
 //! 1. `supervisor.rs` polls the store, and starts a task for each job that needs attention.
 //! 2. That task, in `task.rs`, deletes the job, marks it idle, queues it, or runs it.
-//! 3. `job_run.rs` passes items from `feeder.rs` to the dispatcher, and its results to `saver.rs`.
+//! 3. `job_run.rs` has `supply.rs` pass items from `feeder.rs` to the dispatcher, and passes the
+//!    results to `saver.rs`.
 //!
 //! Every write expects the progress that the writer last saw. So of two servers that both believe
 //! that they run a job, only one can ever write.
@@ -15,6 +16,7 @@ mod own_limit;
 mod runners;
 mod saver;
 mod supervisor;
+mod supply;
 mod task;
 
 pub use runners::Runners;

@@ -29,7 +29,6 @@ pub struct Reservation {
     size: u64,
     /// When to make a new one, even if few attempts have started.
     review_at: Option<Instant>,
-    was_paused: bool,
 }
 
 impl Reservation {
@@ -56,7 +55,6 @@ impl Reservation {
         let (half_used, review_at) = self.due();
         half_used.is_some_and(|attempts| status.attempts >= attempts)
             || review_at.is_some_and(|at| at <= Instant::now())
-            || status.is_paused != self.was_paused
     }
 
     pub fn renew_if_due(&mut self, status: &JobStatus) {
@@ -77,7 +75,6 @@ impl Reservation {
             first: status.attempts,
             size,
             review_at: review_in.and_then(|wait| Instant::now().checked_add(wait)),
-            was_paused: status.is_paused,
         };
     }
 }
@@ -101,7 +98,7 @@ pub fn restore(
     now: Moment,
     now_micros: u64,
 ) -> Option<KeyState> {
-    // The attempts that held slots ended with their run.
+    // A run waits for its cancelled attempts, so only after a crash can one still hold a slot.
     let usages = saved.usages.iter().map(|usage| usage.usage(0));
     let state = SavedState {
         limits: limits.clone(),

@@ -107,10 +107,18 @@ impl Runners {
 
     pub fn describe(&self, job: &Job) -> proto::StoredJob {
         let input = (self.tasks.lock().get(&job.key.id)).and_then(|task| task.input.clone());
-        let live = input.filter(|_| job.stored.runs_here == Some(true));
-        let live = live
+        let status = input.filter(|_| job.stored.runs_here == Some(true));
+        let progress = status
             .and_then(|input| input.status())
-            .map(|it| activity(&it.progress));
+            .map(|it| it.progress);
+        // A job that is new or queued can already say whether its handler has a worker.
+        let is_unstarted =
+            job.stored.runs_here.is_none() || progress.as_ref().is_some_and(|it| it.received == 0);
+        let live = match is_unstarted && job.has_work(self.store.now()) {
+            true => Some(self.engine.progress_of_new_job(&job.spec.handler)),
+            false => progress,
+        };
+        let live = live.as_ref().map(activity);
         job.describe(self.store.now(), self.store.retention(), live)
     }
 

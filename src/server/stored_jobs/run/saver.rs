@@ -1,6 +1,6 @@
 //! Writes a running job's results and progress, all in one step.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, ops::ControlFlow, time::Duration};
 
 use prost::encoding::message;
 use tokio::time::timeout;
@@ -27,6 +27,7 @@ pub struct Update {
     pub retries: u64,
     pub own_limit: Option<OwnLimit>,
     pub activity: Option<Activity>,
+    pub paused_until: u64,
     pub stop: Option<Reason>,
 }
 
@@ -84,13 +85,13 @@ impl<'a> Saver<'a> {
         }
     }
 
-    /// Writes an update, and after each failure of the store, asks `keep_trying` whether to try again.
+    /// Writes an update, and after each failure of the store, asks `on_failure` whether to try again.
     /// No result is saved once a caller has stopped the job.
     pub async fn save(
         &mut self,
         mut update: Update,
         feeder: &mut Feeder,
-        keep_trying: impl Fn() -> bool,
+        on_failure: impl Fn() -> ControlFlow<()>,
     ) -> Result<(), End> {
         let was_stopped = self.job.control.stops != self.stops;
         loop {
@@ -106,7 +107,7 @@ impl<'a> Saver<'a> {
                     Ok(Written::Done(state) | Written::Conflict(state)) => break state,
                     Ok(Written::KeyMismatch | Written::Full) => return Err(End::Lost),
                     Err(fault) if fault.reason == Reason::ShuttingDown => return Err(End::Lost),
-                    Err(_) if !keep_trying() => return Err(End::Lost),
+                    Err(_) if on_failure().is_break() => return Err(End::Lost),
                     Err(_) => {}
                 }
                 wait_to_retry(self.task).await;
@@ -153,6 +154,7 @@ impl<'a> Saver<'a> {
             finished_below: feeder.finished_below(),
             own_limit: update.own_limit.clone(),
             activity: update.activity.clone(),
+            paused_until: update.paused_until,
             ..self.job.progress.clone()
         };
         let mut by_page = BTreeMap::<_, Vec<_>>::new();

@@ -16,12 +16,8 @@ const SHARED_POLL_INTERVAL: Duration = Duration::from_millis(250);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(60);
 /// Calls and tasks that ask for a poll within this time share one.
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(2);
-/// A queued job may be waiting for a bound that nothing here reports on, such as its owner's
-/// `max_jobs`. This many are tried this often, and again whenever a job has run.
-const QUEUE_INTERVAL: Duration = Duration::from_secs(1);
-const MAX_QUEUED_AT_ONCE: usize = 64;
 /// This bounds the tasks that are not running a job, even while the store fails.
-const MAX_DUE_AT_ONCE: usize = 256;
+const MAX_AT_ONCE: usize = 256;
 /// After a failover, Redis may count a job as running here that no longer does.
 const RUNNING_CHECK_INTERVAL: Duration = Duration::from_secs(5);
 /// After an outage of the store, the other servers get this long to renew their leases.
@@ -29,9 +25,7 @@ const TAKEOVER_DELAY: Duration = Duration::from_secs(2);
 
 struct Supervisor {
     runners: Arc<Runners>,
-    /// Each task returns whether it has run its job.
-    tasks: JoinSet<bool>,
-    queue_due: Instant,
+    tasks: JoinSet<()>,
     running_check_due: Instant,
     /// This is `None` while polls fail.
     reachable_since: Option<Instant>,
@@ -42,7 +36,6 @@ pub async fn supervise(runners: Arc<Runners>) -> Infallible {
     let mut this = Supervisor {
         runners,
         tasks: JoinSet::new(),
-        queue_due: Instant::now(),
         running_check_due: Instant::now(),
         reachable_since: None,
     };
@@ -52,21 +45,13 @@ pub async fn supervise(runners: Arc<Runners>) -> Infallible {
         tokio::select! {
             () = sleep_until(next_poll) => {}
             () = this.runners.poll_requested() => {}
-            Some(ended) = this.tasks.join_next() => this.on_task_ended(ended.ok()),
+            Some(_) = this.tasks.join_next() => {}
         }
-        while let Some(ended) = this.tasks.try_join_next() {
-            this.on_task_ended(ended.ok());
-        }
+        while this.tasks.try_join_next().is_some() {}
     }
 }
 
 impl Supervisor {
-    fn on_task_ended(&mut self, has_run: Option<bool>) {
-        if has_run == Some(true) {
-            self.queue_due = Instant::now();
-        }
-    }
-
     /// Returns the longest time until the next poll.
     async fn poll(&mut self) -> Duration {
         let (runners, now) = (self.runners.clone(), Instant::now());
@@ -85,20 +70,15 @@ impl Supervisor {
         if request.with_running {
             self.running_check_due = now + RUNNING_CHECK_INTERVAL;
         }
-        if !polled.queued.is_empty() {
-            self.queue_due = now + QUEUE_INTERVAL;
-        }
         for id in &polled.changed {
             runners.notify_task(id);
         }
 
-        let mut interval = match store.lease().is_some() || !polled.due.is_empty() {
+        let may_have_more = !polled.due.is_empty() || !polled.queued.is_empty();
+        let mut interval = match store.lease().is_some() || may_have_more {
             true => SHARED_POLL_INTERVAL,
             false => MAX_POLL_INTERVAL,
         };
-        if now < self.queue_due {
-            interval = interval.min(self.queue_due - now);
-        }
         if let Some(since) = polled.next_idle_since {
             interval = interval.min(since.saturating_sub(request.idle_before));
         }
@@ -123,11 +103,8 @@ impl Supervisor {
         }
         Poll {
             idle_before,
-            max_due: MAX_DUE_AT_ONCE,
-            max_queued: match now >= self.queue_due {
-                true => self.runners.free_capacity().min(MAX_QUEUED_AT_ONCE),
-                false => 0,
-            },
+            max_due: MAX_AT_ONCE,
+            max_queued: self.runners.free_capacity().min(MAX_AT_ONCE),
             with_running: now >= self.running_check_due,
             takes_over: (self.reachable_since).is_some_and(|since| now >= since + TAKEOVER_DELAY),
         }

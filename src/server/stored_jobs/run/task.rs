@@ -14,16 +14,13 @@ use crate::{
     store::jobs::{Schedule, Write, Written},
 };
 
-/// Returns true if it has run the job.
-pub async fn handle_job(task: Registration) -> bool {
-    let mut has_run = false;
+pub async fn handle_job(task: Registration) {
     loop {
         match step(&task).await {
-            Ok(Step::Finished) => return has_run,
+            Ok(Step::Finished) => return,
             Ok(Step::Changed) => {}
-            Ok(Step::Ran) => has_run = true,
             // The next server finds the job all the same, if only once the lease has expired.
-            Err(_) if task.runners().engine().check_open().is_err() => return has_run,
+            Err(_) if task.runners().engine().check_open().is_err() => return,
             Err(_) => wait_to_retry(&task).await,
         }
     }
@@ -33,7 +30,6 @@ enum Step {
     Finished,
     /// The job must be looked at again, as it must after it has run.
     Changed,
-    Ran,
 }
 
 async fn step(task: &Registration) -> Result<Step, Fault> {
@@ -59,9 +55,13 @@ async fn step(task: &Registration) -> Result<Step, Fault> {
             }
             Schedule::IdleSince(since)
         }
-        Ok(job) => match run(task, job).await? {
-            Ok(step) => return Ok(step),
-            Err(schedule) => schedule,
+        // Another server can have the job at once.
+        Ok(_) if task.runners().engine().check_open().is_err() => {
+            Schedule::IdleSince(Duration::ZERO)
+        }
+        Ok(job) => match task.runners().reserve_capacity() {
+            Some(_capacity) => return run(task, job).await,
+            None => Schedule::Queued,
         },
     };
     let write = Write {
@@ -74,29 +74,19 @@ async fn step(task: &Registration) -> Result<Step, Fault> {
     })
 }
 
-/// Runs the job or stops it. If it cannot run here for now, the inner error says when it should.
-async fn run(task: &Registration, job: Job) -> Result<Result<Step, Schedule>, Fault> {
+/// Runs the job, or stops it if it may not run.
+async fn run(task: &Registration, job: Job) -> Result<Step, Fault> {
     let runners = task.runners();
-    if runners.engine().check_open().is_err() {
-        return Ok(Err(Schedule::IdleSince(Duration::ZERO)));
+    let opened = validate::stored_job_spec(task.id(), job.spec.clone()).and_then(|spec| {
+        Owner::authorize(runners.access(), &job.owner, &spec)?;
+        runners.engine().open_job(spec)
+    });
+    match opened {
+        Ok(handle) => JobRun::new(task, job, handle).run().await,
+        Err(fault) if fault.reason == Reason::ShuttingDown => {}
+        Err(fault) => stop(task, job, fault).await?,
     }
-    let Some(_capacity) = runners.reserve_capacity() else {
-        return Ok(Err(Schedule::Queued));
-    };
-    let open = || {
-        let spec = validate::stored_job_spec(task.id(), job.spec.clone())?;
-        let permit = Owner::authorize(runners.access(), &job.owner, &spec)?.reserve_job()?;
-        Ok::<_, Fault>((runners.engine().open_job(spec)?, permit))
-    };
-    match open() {
-        Ok((handle, _permit)) => {
-            JobRun::new(task, job, handle).run().await;
-            Ok(Ok(Step::Ran))
-        }
-        Err(fault) if fault.reason == Reason::ServerFull => Ok(Err(Schedule::Queued)),
-        Err(fault) if fault.reason == Reason::ShuttingDown => Ok(Ok(Step::Changed)),
-        Err(fault) => stop(task, job, fault).await.map(|()| Ok(Step::Changed)),
-    }
+    Ok(Step::Changed)
 }
 
 async fn stop(task: &Registration, job: Job, cause: Fault) -> Result<(), Fault> {

@@ -54,7 +54,10 @@ pub enum OpenError {
     NewerVersion(u32),
     #[error("is locked by another program: close that one, or wait for it to finish")]
     Busy,
-    #[error("is damaged ({0}): restore a backup, or move it away to start with no jobs")]
+    #[error(
+        "is damaged ({0}): restore a backup, without the old -wal and -shm files beside it, \
+         or move all three away to start with no jobs"
+    )]
     Damaged(String),
     #[error(
         "cannot be opened ({0}): check that the server may write to it and to its directory, \

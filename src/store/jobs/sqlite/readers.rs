@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rusqlite::Connection;
-use tokio::{sync::Semaphore, task::spawn_blocking};
+use tokio::{runtime::Handle, sync::Semaphore};
 
 use super::faults::fault;
 use crate::fault::Fault;
@@ -14,12 +14,16 @@ pub struct Readers {
     /// There is one permit for each free connection.
     permits: Arc<Semaphore>,
     count: u32,
+    /// One runtime does all reads, because each has blocking threads of its own, and each of those
+    /// takes megabytes.
+    runtime: Handle,
 }
 
 impl Readers {
     pub fn new(connections: Vec<Connection>) -> Self {
         Self {
             permits: Arc::new(Semaphore::new(connections.len())),
+            runtime: Handle::current(),
             count: connections.len() as u32,
             free: Arc::new(Mutex::new(connections)),
         }
@@ -35,7 +39,7 @@ impl Readers {
             permit.map_err(|_| Fault::shutting_down())?,
             self.free.clone(),
         );
-        let outcome = spawn_blocking(move || {
+        let outcome = self.runtime.spawn_blocking(move || {
             let connection = free.lock().pop().ok_or_else(Fault::shutting_down)?;
             let outcome = (connection.unchecked_transaction()).and_then(|snapshot| read(&snapshot));
             free.lock().push(connection);

@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::OptionFuture;
+use tokio::sync::Mutex;
 
 use super::link::Link;
 use crate::{
@@ -16,6 +18,9 @@ use crate::{
     },
 };
 
+/// A write of results is smaller than this, unless a single one is large.
+const LARGE_WRITE_BYTES: u64 = 3 << 20;
+
 /// A missing value is read as an empty one, which fails its checksum.
 type Value = Option<Vec<u8>>;
 /// A job's three parts, and where it runs.
@@ -27,6 +32,8 @@ type Ids = Vec<String>;
 pub struct RedisJobs {
     link: Link,
     lease: Duration,
+    /// A write is copied several times on its way to Redis, so large ones go one at a time.
+    large_write: Mutex<()>,
 }
 
 impl RedisJobs {
@@ -35,7 +42,11 @@ impl RedisJobs {
 
     pub fn new(store: &RedisStore, lease: Duration) -> Self {
         let link = Link::new(store.topology().clone(), store.server(), lease);
-        Self { link, lease }
+        Self {
+            link,
+            lease,
+            large_write: Mutex::default(),
+        }
     }
 }
 
@@ -96,6 +107,8 @@ impl JobStorage for RedisJobs {
     }
 
     async fn write(&self, write: Write) -> Result<Written, Fault> {
+        let is_large = write.added_bytes() > LARGE_WRITE_BYTES;
+        let _only_one = OptionFuture::from(is_large.then(|| self.large_write.lock())).await;
         let definition = (write.create.as_ref()).map_or(("", &[][..]), |it| (&it.owner, &it.value));
         let schedule = match write.schedule {
             Schedule::Changed => ("changed", 0),

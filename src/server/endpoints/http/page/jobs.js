@@ -58,7 +58,7 @@ function showStoredJobs(store, jobs) {
   const columns = [
     ["Job", "name", ({ id, spec }) => [label(id), html("small", "quiet", label(spec?.name ?? ""))]],
     ["Progress", "gauge", ({ progress }) => (progress ? gauge(progress) : [])],
-    ["State", "state", (job) => storedState(job, store)],
+    ["State", "state", (job) => storedState(job)],
     ["Handler", "text", ({ spec }) => (spec ? handler(spec) : [])],
     ["Running", "count", (job) => [figure(job.progress?.running)]],
     ["Failed", "count", (job) => [figure(job.progress?.failed, "refused")]],
@@ -87,16 +87,14 @@ function describeUsage({ kind, usage, maxBytes }) {
 
 /**
  * @param {StoredJob} job
- * @param {JobStore} store
  * @returns {Child[]}
  */
-function storedState({ state, stopReason = "", progress, expireTime }, { usage }) {
+function storedState({ state, stopReason = "", progress, expireTime }) {
   if (state === "JOB_STATE_DONE") return [tag("done", "granted")];
   if (state === "JOB_STATE_STOPPED" || !progress) return [tag("stopped", "bad"), note(stopReason)];
   // A job expires only while it has no work.
   if (expireTime) return [tag("waits for input", "")];
-  if (progress.waitingFor || progress.running) return [activity(progress)];
-  return [usage?.queued ? tag("queued", "warn") : tag("running", "good")];
+  return [activity(progress)];
 }
 
 /**
