@@ -1,14 +1,18 @@
 """Cases that exceed each size of a stored job's calls. Each describes the outcome."""
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager
 from functools import partial
 
+import grpc
 from paceline.v1 import paceline_pb2 as pb
 from paceline.v1 import stored_jobs_pb2 as stored
+from paceline.v1.paceline_pb2_grpc import PacelineStub
 from paceline.v1.stored_jobs_pb2_grpc import StoredJobsStub
 
 from .assertions import expect
+from .messages import register
 from .server import Server
 from .size_cases import CLAIM, LONG, MIB, PAYLOAD, Case, InvalidRequest, invalid
 
@@ -33,6 +37,22 @@ def requests() -> Iterator[InvalidRequest]:
     yield "page token", "ListStoredJobs", page, "page_token"
 
 
+@asynccontextmanager
+async def echo_worker(channel: grpc.aio.Channel) -> AsyncIterator[None]:
+    async def work() -> None:
+        call = PacelineStub(channel).Work()
+        await call.write(register(SPEC.handler))
+        async for message in call:
+            for task in message.tasks:
+                answer = pb.TaskResult(task_id=task.task_id, value=task.payload)
+                await call.write(pb.WorkRequest(results=[answer]))
+
+    async with asyncio.TaskGroup() as group:
+        working = group.create_task(work())
+        yield
+        working.cancel()
+
+
 async def with_a_job(case: Case, server: Server) -> str:
     async with server.channel() as channel:
         request = stored.SubmitJobRequest(id=JOB_ID, job=SPEC, more=True)
@@ -43,7 +63,7 @@ async def with_a_job(case: Case, server: Server) -> str:
 async def invalid_items(server: Server) -> str:
     items = [pb.Item(id=LONG), pb.Item(claims=[CLAIM] * 33), pb.Item(payload=PAYLOAD)]
     items.append(pb.Item(id="x" * 8 * MIB))
-    async with server.channel() as channel:
+    async with server.channel() as channel, echo_worker(channel):
         stub = StoredJobsStub(channel)
         await stub.SubmitJob(stored.SubmitJobRequest(id=JOB_ID, job=SPEC, items=items))
         call = stub.ReadResults(stored.ReadResultsRequest(id=JOB_ID, follow=True))

@@ -1,41 +1,22 @@
 """Cases in which stored jobs and their readers would need more than the cap on memory."""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack
 from functools import partial
 
 import grpc
 from paceline.v1 import paceline_pb2 as pb
 from paceline.v1 import stored_jobs_pb2 as stored
-from paceline.v1.paceline_pb2_grpc import PacelineStub
 from paceline.v1.stored_jobs_pb2_grpc import StoredJobsStub
 
 from .assertions import expect, expect_error
 from .max_flag_cases import BOUND, BYTE_BOUND
-from .messages import register
 from .server import Server
 from .size_cases import MIB, Case
-from .stored_cases import JOB_ID, SPEC
+from .stored_cases import JOB_ID, SPEC, echo_worker
 
 MEBIBYTE_ITEM = pb.Item(payload=pb.Payload(data=bytes(MIB)))
 READERS = 300
-
-
-@asynccontextmanager
-async def echo_worker(channel: grpc.aio.Channel) -> AsyncIterator[None]:
-    async def work() -> None:
-        call = PacelineStub(channel).Work()
-        await call.write(register(SPEC.handler))
-        async for message in call:
-            for task in message.tasks:
-                answer = pb.TaskResult(task_id=task.task_id, value=task.payload)
-                await call.write(pb.WorkRequest(results=[answer]))
-
-    async with asyncio.TaskGroup() as group:
-        working = group.create_task(work())
-        yield
-        working.cancel()
 
 
 async def submit(channel: grpc.aio.Channel, job_id: str, mebibytes: int, each: int = 4) -> None:
