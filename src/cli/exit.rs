@@ -72,6 +72,16 @@ pub fn flag_hint(reason: Option<Reason>) -> &'static str {
     }
 }
 
+/// Makes an error about the token name the flag, in place of the header that the server names.
+pub fn name_token_flag(message: &mut String, reason: Option<Reason>) {
+    if reason == Some(Reason::BadToken) {
+        match message.find("send the header") {
+            Some(fix) => message.replace_range(fix.., "pass --token, or set PACELINE_TOKEN"),
+            None => *message += " (it comes from --token or PACELINE_TOKEN)",
+        }
+    }
+}
+
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let code = match (&error, error.reason()) {
@@ -80,9 +90,8 @@ impl From<Error> for Failure {
             (_, Some(Reason::RateLimited | Reason::TooManyErrors)) => REFUSED,
             _ => CALL_FAILED,
         };
-        Self {
-            code,
-            message: error.to_string(),
-        }
+        let mut message = error.to_string();
+        name_token_flag(&mut message, error.reason());
+        Self { code, message }
     }
 }

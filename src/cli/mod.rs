@@ -62,7 +62,7 @@ enum Command {
     Submit(Box<stored::submit::Args>),
     /// Write a stored job's results, each as a line of JSON
     Results(stored::results::Args),
-    /// List the stored jobs, or stop, resume or delete one
+    /// List the stored jobs, or show, stop, resume or delete one
     Jobs(stored::jobs::Args),
     #[command(flatten)]
     Admin(admin::Command),

@@ -23,7 +23,7 @@ mod terminal_line;
 pub use batch::{Batch, BatchFlags};
 pub use job_flags::JobFlags;
 pub use job_input::JobInput;
-pub use notices::Notices;
+pub use notices::{Notices, outage};
 pub use output_file::OutputFile;
 pub use progress::Bar;
 pub use row_writer::RowWriter;

@@ -6,6 +6,7 @@ use tokio::time::Instant;
 
 use super::progress::Bar;
 use crate::{
+    Reason,
     client::{Progress, Wait},
     fault::Quoted,
 };
@@ -17,7 +18,8 @@ pub struct Notices {
     server: String,
     /// The job's handler, unless its worker is this process.
     handler: Option<String>,
-    was_disconnected: bool,
+    /// The notice about the current outage.
+    outage: Option<String>,
     /// When the current pause was first seen, and whether it has been reported.
     pause: Option<(Instant, bool)>,
     /// How many items had succeeded when the job was last reported to have no worker.
@@ -29,18 +31,19 @@ impl Notices {
         Self {
             server: server.into(),
             handler: handler.map(String::from),
-            was_disconnected: false,
+            outage: None,
             pause: None,
             successes_at_last_report: None,
         }
     }
 
     pub fn update(&mut self, progress: &Progress, bar: &Bar) {
-        let is_disconnected = progress.waiting_for == Some(Wait::Server);
-        if is_disconnected && !self.was_disconnected {
-            bar.warn(&format!("lost the server at {}; reconnecting", self.server));
+        let notice = (progress.waiting_for == Some(Wait::Server))
+            .then(|| outage(&self.server, progress.outage_reason));
+        if notice != self.outage {
+            notice.as_ref().inspect(|notice| bar.warn(notice));
+            self.outage = notice;
         }
-        self.was_disconnected = is_disconnected;
 
         let is_paused = progress.waiting_for == Some(Wait::Pause);
         self.pause = is_paused.then(|| self.pause.unwrap_or((Instant::now(), false)));
@@ -58,6 +61,16 @@ impl Notices {
         {
             bar.warn(&no_worker(handler, &progress.other_handlers));
         }
+    }
+}
+
+/// Says why calls are being sent again. `reason` is the server's, if it gave one.
+pub fn outage(server: &str, reason: Option<Reason>) -> String {
+    match reason {
+        Some(reason @ Reason::StoreUnavailable) => {
+            format!("the server at {server} cannot use its store ({reason}); retrying")
+        }
+        _ => format!("lost the server at {server}; reconnecting"),
     }
 }
 

@@ -102,9 +102,11 @@ impl Bar {
 
 fn style(template: &str) -> ProgressStyle {
     let time_left = |state: &ProgressState, out: &mut dyn Write| {
-        _ = match state.pos() {
-            0 => out.write_str("?"),
-            _ => write!(out, "{:#}", indicatif::HumanDuration(state.eta())),
+        // indicatif estimates zero until the bar has moved.
+        let is_unknown = state.eta().is_zero() && Some(state.pos()) < state.len();
+        _ = match state.pos() == 0 || is_unknown {
+            true => out.write_str("?"),
+            false => write!(out, "{:#}", indicatif::HumanDuration(state.eta())),
         };
     };
     ProgressStyle::with_template(template)

@@ -15,7 +15,7 @@ use super::{
     skipped::Skipped,
 };
 use crate::{
-    cli::exit::{Failure, flag_hint},
+    cli::exit::{Failure, flag_hint, name_token_flag},
     client::{Error, ItemResult, Payload},
 };
 
@@ -81,6 +81,7 @@ impl RowWriter {
                 Err(error) => {
                     self.counts.failed += 1;
                     error.message += flag_hint(error.reason);
+                    name_token_flag(&mut error.message, error.reason);
                 }
             }
             row::write(&mut self.buffer, skipped.input_index(result.index), &result)?;

@@ -36,6 +36,14 @@ pub fn incomplete_input(job: &JobStatus) -> String {
     )
 }
 
+/// Stored items never change, so a corrected input would be refused.
+pub fn delete_first(id: &str) -> String {
+    format!(
+        "to submit a corrected input under the same id, first run `paceline jobs delete {}`",
+        as_argument(id)
+    )
+}
+
 /// Describes a stopped job. The exit code is that of a `map` that ends for the same reason.
 pub fn stopped(job: &JobStatus) -> Failure {
     let resume = format!("run `paceline jobs resume {}`", as_argument(&job.id));

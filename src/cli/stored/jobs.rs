@@ -1,9 +1,10 @@
-//! `paceline jobs`, and its subcommands `stop`, `resume` and `delete`.
+//! `paceline jobs`, and its subcommands `show`, `stop`, `resume` and `delete`.
 
-use super::{advice, listing};
+use super::{advice, listing, show};
 use crate::{
     cli::{connection_flags::ConnectionFlags, escape::printable, exit::Failure, stdio::print_line},
     client::{Client, JobState, Payload, StoredJob},
+    fault::Quoted,
 };
 
 #[derive(clap::Args)]
@@ -11,6 +12,7 @@ use crate::{
 Examples:
   paceline jobs
   paceline jobs --json | jq -r 'select(.state == \"JOB_STATE_DONE\").id'
+  paceline jobs show pages
   paceline jobs stop pages
   paceline jobs resume pages --retry-failed")]
 // The connection's flags may come before or after the subcommand.
@@ -27,6 +29,14 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Action {
+    /// Show a job's state, progress and settings
+    Show {
+        #[command(flatten)]
+        job: JobId,
+        /// Print the StoredJob as proto3 JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Cancel a job's running tasks, and keep its items and results
     Stop(JobId),
     /// Run the items that have no result
@@ -39,6 +49,9 @@ enum Action {
     },
     /// Stop a job, and remove it with its items and results
     Delete(JobId),
+    // Any other word is parsed only so that the error can suggest `show`.
+    #[command(external_subcommand)]
+    Unknown(Vec<String>),
 }
 
 #[derive(clap::Args)]
@@ -54,18 +67,30 @@ impl JobId {
 }
 
 pub async fn run(args: Args) -> Result<(), Failure> {
-    if args.json && args.action.is_some() {
-        return Err(Failure::usage(
-            "--json is only for the list of jobs: leave it out",
-        ));
-    }
-    let client = args.connection.connect().await?;
+    let connect = || args.connection.connect();
     match args.action {
-        None => listing::print(&client, args.json).await,
-        Some(Action::Stop(job)) => stop(job.on(&client)).await,
-        Some(Action::Resume { job, retry_failed }) => resume(job.on(&client), retry_failed).await,
-        Some(Action::Delete(job)) => delete(job.on(&client)).await,
+        None => listing::print(&connect().await?, args.json).await,
+        Some(Action::Show { job, json }) => {
+            show::print(&connect().await?, job.id, json || args.json).await
+        }
+        Some(Action::Unknown(words)) => Err(unknown_action(&words[0])),
+        Some(_) if args.json => Err(Failure::usage(
+            "--json is only for the list of jobs and for `show`: leave it out",
+        )),
+        Some(Action::Stop(job)) => stop(job.on(&connect().await?)).await,
+        Some(Action::Resume { job, retry_failed }) => {
+            resume(job.on(&connect().await?), retry_failed).await
+        }
+        Some(Action::Delete(job)) => delete(job.on(&connect().await?)).await,
     }
+}
+
+fn unknown_action(word: &str) -> Failure {
+    Failure::usage(format!(
+        "{} is not show, stop, resume or delete: if it is a job's id, run `paceline jobs show {}`",
+        Quoted(word),
+        advice::as_argument(word)
+    ))
 }
 
 async fn stop(job: StoredJob<Payload>) -> Result<(), Failure> {

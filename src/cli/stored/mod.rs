@@ -4,4 +4,5 @@ mod advice;
 pub mod jobs;
 pub mod listing;
 pub mod results;
+mod show;
 pub mod submit;

@@ -15,11 +15,11 @@ use crate::{
     cli::{
         connection_flags::ConnectionFlags,
         exit::{Failure, REFUSED},
-        map::{Bar, Notices, OutputFile, RowWriter, Skipped, TerminalLine},
+        map::{Bar, Notices, OutputFile, RowWriter, Skipped, TerminalLine, outage},
         stdio::eprint_line,
         stop_signals::stop_on_signal,
     },
-    client::{JobState, JobStatus, Payload, Progress},
+    client::{Error, JobState, JobStatus, Payload, StoredJob},
     fault::Quoted,
 };
 
@@ -72,7 +72,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         job = job.reconnect_for(duration);
     }
     // The job is looked up first, so that a mistyped id does not cost the output's contents.
-    let first_status = job.status().await?;
+    let first_status = look_up(&job, args.connection.address()).await?;
     let path = args.output.as_deref().filter(|path| *path != "-");
     let sink: Box<dyn Write> = match path {
         Some(path) => Box::new(OutputFile::create(path, args.overwrite)?),
@@ -110,6 +110,17 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     }
 }
 
+/// Returns the job's status, and says why if it has to keep trying.
+async fn look_up(job: &StoredJob<Payload>, server: &str) -> Result<JobStatus, Error> {
+    match job.clone().reconnect_for(Duration::ZERO).status().await {
+        Err(Error::Unavailable { reason, .. }) => {
+            eprint_line(format_args!("warning: {}", outage(server, reason)));
+            job.status().await
+        }
+        outcome => outcome,
+    }
+}
+
 /// Warns if the `rows` that were written are not all of the job's, and fails if it is stopped.
 fn check_complete(job: &JobStatus, rows: u64) -> Result<(), Failure> {
     let warn = |message: &str| eprint_line(format_args!("warning: {message}"));
@@ -137,7 +148,7 @@ struct ProgressDisplay {
     notices: Notices,
     /// If so, the bar counts the items that have finished, and otherwise the rows that are written.
     is_waiting_for_job: bool,
-    /// When the job was first seen to have run out of items, and whether that has been reported.
+    /// When to report that the job has run out of items, and whether that has been done.
     wait_for_input: Option<(Instant, bool)>,
 }
 
@@ -152,7 +163,8 @@ impl ProgressDisplay {
             },
             notices: Notices::new(server, Some(&job.handler)),
             is_waiting_for_job,
-            wait_for_input: None,
+            // A job that had run out before this command began may have done so days ago.
+            wait_for_input: awaits_input(job).then(|| (Instant::now(), false)),
         }
     }
 
@@ -163,21 +175,20 @@ impl ProgressDisplay {
         }
         self.bar.show(&job.progress);
 
-        let Progress {
-            total,
-            succeeded,
-            failed,
-            ..
-        } = job.progress;
-        if total.is_some() || succeeded + failed < job.received {
+        if !awaits_input(job) {
             self.wait_for_input
                 .take_if(|(_, is_reported)| !*is_reported);
-        } else if let (since, is_reported @ false) =
-            self.wait_for_input.get_or_insert((Instant::now(), false))
-            && since.elapsed() >= LONG_WAIT_FOR_INPUT
+        } else if let (due, is_reported @ false) = self
+            .wait_for_input
+            .get_or_insert((Instant::now() + LONG_WAIT_FOR_INPUT, false))
+            && Instant::now() >= *due
         {
             *is_reported = true;
             self.bar.warn(&advice::incomplete_input(job));
         }
     }
+}
+
+fn awaits_input(job: &JobStatus) -> bool {
+    job.progress.total.is_none() && job.progress.succeeded + job.progress.failed >= job.received
 }

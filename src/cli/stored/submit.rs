@@ -2,7 +2,7 @@
 
 use std::{
     io::{self, IsTerminal},
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::Arc,
     task::Poll,
 };
@@ -36,6 +36,7 @@ Examples:
   paceline results pages --follow
   id=$(seq 5 | paceline submit echo)
 
+A file is checked in full before anything is stored.
 If it fails or is interrupted, run it again with the same --job, input and flags: what is stored is skipped.
 Exits with 0 once every item is stored, 2 on bad usage or input and 3 if the call failed.")]
 #[command(mut_arg("ordered", |arg| arg.help("Has no effect here: pass it to `paceline results`")))]
@@ -86,9 +87,16 @@ impl Args {
 pub async fn run(args: Args) -> Result<(), Failure> {
     args.refuse_output_flags()?;
     let mut source = JobInput::open(args.file.as_deref(), args.input, args.job, OnNul::Warn)?;
-    if source.input.file().is_some() {
-        // A file that is refused from its start must not leave an empty job behind.
-        source.input.preview(|_| false)?;
+    // What is stored cannot be corrected under the same id.
+    source.check_file().map_err(|mut failure| {
+        failure.message += " (nothing was stored)";
+        failure
+    })?;
+    // A script may share its handler's name, so only a lack of input makes this a likely mistake.
+    let mut misplaced_file = (args.file.is_none() && Path::new(&args.handler).is_file())
+        .then(|| handler_is_a_file(&args.handler));
+    if let Some(message) = misplaced_file.take_if(|_| source.input.is_terminal) {
+        warn(&message);
     }
     let client = args.connection.connect().await?;
     let signals = StopSignals::install().and_then(StopSignals::with_hangup);
@@ -118,6 +126,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     invalid.summarize();
     let job = submitted.map_err(|interruption| interruption.explain(status.as_ref()))?;
 
+    let received = status.as_ref().map_or(0, |status| status.received);
     if let Some(status) = &status {
         summarize(status, args.connection.address());
     }
@@ -125,12 +134,32 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         true => printable(job.id()),
         false => job.id().into(),
     })?;
+
+    let delete_first = advice::delete_first(job.id());
     let bad_record = errors.lock().bad_record.take();
-    bad_record.map_or(Ok(()), |cause| {
-        Err(Failure::usage(format!(
-            "{cause} (the job is stored, and its other items run)"
-        )))
-    })
+    if let Some(cause) = bad_record {
+        return Err(Failure::usage(format!(
+            "{cause} (the job is stored, and any other items run: {delete_first})"
+        )));
+    }
+    if received == 0 {
+        misplaced_file.inspect(|message| warn(message));
+        warn(&format!("the input is empty: {delete_first}"));
+    } else if invalid.0 == received {
+        return Err(Failure::usage(format!(
+            "the job is stored, but every item will fail: {delete_first}"
+        )));
+    } else if invalid.0 > 0 {
+        warn(&delete_first);
+    }
+    Ok(())
+}
+
+fn handler_is_a_file(handler: &str) -> String {
+    format!(
+        "{} is a file, but was taken as the handler: write `paceline submit HANDLER FILE`",
+        Quoted(handler)
+    )
 }
 
 /// Ctrl-C also ends the program that writes to the pipe. What is read after it may be half a line

@@ -21,6 +21,8 @@ pub struct Progress {
     pub waiting_for: Option<Wait>,
     /// While the job waits for a worker, the handlers that do have one. A long list is cut off.
     pub other_handlers: Vec<String>,
+    /// While the job waits for the server, the reason that the server gave, if any.
+    pub(crate) outage_reason: Option<crate::Reason>,
 }
 
 /// What a job is waiting for.

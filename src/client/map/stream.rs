@@ -201,6 +201,7 @@ impl<'a, T: FromPayload> Map<'a, T> {
             self.progress.retries = earlier_retries + progress.retries;
             self.progress.waiting_for = Wait::decode(progress.waiting_for());
             self.progress.other_handlers = progress.other_handlers;
+            self.progress.outage_reason = None;
         }
         self.report();
     }
@@ -221,6 +222,7 @@ impl<'a, T: FromPayload> Map<'a, T> {
         let delay = self.time_left().map_or(delay, |left| left.min(delay));
         self.state = CallState::BackingOff(Box::pin(sleep(delay)));
         (self.progress.running, self.progress.waiting_for) = (0, Some(Wait::Server));
+        self.progress.outage_reason = error.reason();
         self.report();
     }
 

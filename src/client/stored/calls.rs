@@ -1,4 +1,7 @@
-//! Makes the calls of the StoredJobs service, all of which are safe to send again.
+//! Makes the calls of the StoredJobs service, and sends them again through an outage.
+//!
+//! A repeat changes nothing, except that one with `retry_failed` also runs the items that have
+//! failed since the first was received.
 
 use std::time::Duration;
 

@@ -181,7 +181,8 @@ pub struct Resume {
 }
 
 impl Resume {
-    /// Sets whether the failed results are dropped first, so that those items run again.
+    /// Sets whether the failed results are dropped first, so that those items run again. If the
+    /// call is resent after its answer was lost, items that have failed again run once more.
     pub fn retry_failed(mut self, retry_failed: bool) -> Self {
         self.request.retry_failed = retry_failed;
         self

@@ -17,6 +17,7 @@ use super::{JobStatus, calls::Caller, placeholder, position::Position};
 use crate::{
     client::{
         Error, FromPayload, ItemResult, Wait,
+        error::reason_of,
         reconnect::{ReconnectBackoff, STABLE_AFTER},
     },
     proto::{self, ReadResultsRequest, ReadResultsResponse},
@@ -172,10 +173,12 @@ impl<T: FromPayload> StoredResults<'_, T> {
     /// Schedules another call after a failed one, or ends the stream with the error.
     fn back_off(&mut self, status: Status) -> Result<(), Error> {
         self.state = CallState::Ended;
+        let reason = reason_of(&status);
         let delay = self.caller.delay_after(status, &mut self.backoff)?;
         self.state = CallState::BackingOff(Box::pin(sleep(delay)));
         if let Some(status) = &mut self.status {
             (status.progress.running, status.progress.waiting_for) = (0, Some(Wait::Server));
+            status.progress.outage_reason = reason;
             (self.on_progress)(status);
         }
         Ok(())

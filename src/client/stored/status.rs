@@ -69,6 +69,7 @@ impl JobStatus {
                 retries: progress.retries,
                 waiting_for: Wait::decode(progress.waiting_for()),
                 other_handlers: progress.other_handlers,
+                outage_reason: None,
             },
             created_at: decode_time(job.create_time).unwrap_or(SystemTime::UNIX_EPOCH),
             expires_at: decode_time(job.expire_time),

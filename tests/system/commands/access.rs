@@ -38,7 +38,20 @@ fn the_token_is_sent_and_a_bad_one_is_not_retried() {
         with_token(args, "a-token-long-enough-for-tests").expect(0, "");
         with_token(args, "wrong").expect(3, "token");
     }
-    with_token("worker h -- cat", "wrong").expect(3, "token");
+    with_token("worker h -- cat", "wrong").expect(3, "PACELINE_TOKEN");
+    for args in [
+        "try k",
+        "map echo",
+        "worker h -- cat",
+        "submit echo",
+        "results j",
+        "jobs",
+        "status",
+    ] {
+        let refused = run(&mut command(&server.address, args), "a")
+            .expect(3, "no token: pass --token, or set PACELINE_TOKEN");
+        assert!(!(refused.stdout + &refused.stderr).contains("Bearer"));
+    }
 }
 
 #[test]

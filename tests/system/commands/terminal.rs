@@ -118,6 +118,18 @@ fn the_bar_of_results_shows_a_stored_jobs_progress() {
 
 #[test]
 #[ignore = "needs tmux"]
+fn the_time_left_is_unknown_until_a_followed_job_moves() {
+    let (server, terminal) = (demo_server(), Terminal(tempdir().unwrap()));
+    let script = r#"export PACELINE_SERVER="$1"
+        seq 10 | "$0" submit echo --job j --rate 1/h --capacity 3
+        until "$0" jobs | grep -q 3/10; do sleep 0.05; done; "$0" results j "$2""#;
+    terminal.start_script(script, &server.address, "--follow");
+    let screen = terminal.wait_for_screen(&[" 3/10 ", " left "]);
+    assert!(screen.contains("0/s  ? left"), "{screen}");
+}
+
+#[test]
+#[ignore = "needs tmux"]
 fn a_command_under_a_lease_reads_the_terminal_and_is_not_sent_ctrl_c_again() {
     let (server, terminal) = (demo_server(), Terminal(tempdir().unwrap()));
     // `setsid` takes the command out of the terminal's reach, so any SIGINT is a forwarded one.

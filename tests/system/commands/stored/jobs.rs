@@ -40,9 +40,41 @@ fn a_job_is_stopped_resumed_retried_and_deleted() {
     call(&server, "results j --follow", "").expect(0, "1 ok, 0 failed");
 
     says("jobs delete j", "deleted j");
-    for args in ["jobs stop j", "jobs resume j", "jobs delete j", "results j"] {
+    for args in [
+        "jobs show j",
+        "jobs stop j",
+        "jobs resume j",
+        "jobs delete j",
+        "results j",
+    ] {
         call(&server, args, "").expect(3, "\"j\"");
     }
+}
+
+#[test]
+fn one_job_is_shown_with_its_settings() {
+    let server = demo_server();
+    let flags = "--rate 5/minute --key k=1 --limit k=9/second --attempts 2 --timeout 1h";
+    call(&server, &format!("submit nobody --job day {flags}"), "a\n").expect(0, "");
+    let job = wait_for_job(&server, "/progress/waitingFor", "WAIT_REASON_WORKER");
+
+    let shown = call(&server, "jobs show day", "").expect(0, "").stdout;
+    let words = shown.split_whitespace().collect::<Vec<_>>().join(" ");
+    for text in [
+        "id day name - handler nobody state running done 0/1 failed 0",
+        "waits for a worker other handlers echo, sleep",
+        "key k=1 (9/second",
+        "rate 5/minute",
+        "attempts 2 timeout 1h",
+    ] {
+        assert!(words.contains(text), "{shown}");
+    }
+    for args in ["jobs show day --json", "jobs --json show day"] {
+        let shown = call(&server, args, "").expect(0, "").stdout;
+        let shown: serde_json::Value = serde_json::from_str(&shown).unwrap();
+        assert_eq!((&shown["id"], &shown["spec"]), (&job["id"], &job["spec"]));
+    }
+    call(&server, "jobs day", "").expect(2, "`paceline jobs show day`");
 }
 
 #[test]
@@ -57,6 +89,7 @@ fn any_id_is_usable_and_is_escaped_for_the_terminal() {
         for (args, code) in [
             (format!("jobs stop {separator}{id}"), 0),
             (format!("results {separator}{id}"), 3),
+            (format!("jobs show {separator}{id}"), 0),
             ("jobs".into(), 0),
             ("jobs --json".into(), 0),
             (format!("jobs delete {separator}{id}"), 0),

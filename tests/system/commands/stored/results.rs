@@ -14,7 +14,7 @@ use crate::{
     commands::{
         assert_each_number_once, column, command, demo_server, numbers, run, wait_for_size,
     },
-    support::{Process, Server},
+    support::{Process, Server, redis::Redis},
 };
 
 #[test]
@@ -104,4 +104,50 @@ fn a_follower_outlasts_a_crash_of_the_server_and_writes_each_result_once() {
     call(&server, "submit echo --json --job j", "[0,1,2,3,4]").expect(0, "");
     assert_eq!(results.wait().code(), Some(0));
     assert_each_number_once(&output, 5);
+}
+
+#[test]
+fn a_follower_with_a_piped_output_says_once_what_the_job_lacks() {
+    let server = demo_server();
+    call(&server, "submit nobody --job a", "1\n").expect(0, "");
+    call(&server, "submit echo --json --job b", "[\n1,\n").expect(2, "incomplete");
+    wait_for_job(&server, "/progress/succeeded", "1");
+    let follow = |id| {
+        let mut results = command(&server.address, &format!("results {id} --follow"));
+        Process::spawn(results.stdout(Stdio::piped()))
+    };
+
+    let mut results = follow("a");
+    results.await_line("no worker has the handler");
+    call(&server, "jobs stop a", "").expect(0, "");
+    assert_eq!(results.wait().code(), Some(3));
+    assert_eq!(results.all_stderr().matches("no worker").count(), 1);
+
+    // The notice comes before the first result, so ending the command then does not lose it.
+    let mut results = follow("b");
+    let mut output = BufReader::new(results.child.stdout.take().unwrap());
+    output.read_line(&mut String::new()).unwrap();
+    results.signal("INT");
+    assert_eq!(results.wait().code(), Some(130));
+    assert_eq!(results.all_stderr().matches("is incomplete").count(), 1);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn an_outage_of_redis_is_not_blamed_on_the_server() {
+    let mut redis = Redis::start();
+    let server = Server::start(&["--store", &redis.url(), "--job-store", "redis"]);
+    call(&server, "submit nobody --job j", "1\n").expect(0, "");
+    let follow = || Process::spawn(&mut command(&server.address, "results j --follow"));
+    let early = &mut follow();
+    early.await_line("no worker");
+
+    redis.kill();
+    for results in [early, &mut follow()] {
+        let warning = results.await_line("the server at");
+        assert!(
+            warning.contains("cannot use its store (STORE_UNAVAILABLE)"),
+            "{warning}"
+        );
+    }
 }

@@ -114,13 +114,14 @@ fn an_input_that_fails_is_left_incomplete() {
 }
 
 #[test]
-fn a_bad_row_fails_alone_and_its_line_is_named() {
+fn a_bad_row_in_a_pipe_fails_alone_and_its_line_is_named() {
     let server = demo_server();
     let submit = call(
         &server,
         "submit echo --csv --job j",
         "a,b\n1,2\n3,4,5\n6,7\n",
     );
+    let submit = submit.expect(2, "first run `paceline jobs delete j`");
     assert_eq!(submit.expect(2, "error: line 3").stdout, "j\n");
     let rows = call(&server, "results j --follow", "")
         .expect(1, "2 ok, 1 failed")
@@ -128,8 +129,60 @@ fn a_bad_row_fails_alone_and_its_line_is_named() {
     assert_eq!(column(&rows, "/error/kind"), json!([null, "invalid", null]));
 
     let submit = call(&server, "submit echo --json --id name", "{}\n".repeat(30));
-    let stderr = submit.expect(0, "in all, 30 items").stderr;
+    let submit = submit.expect(2, "every item will fail: to submit a corrected input");
+    let stderr = submit.expect(2, "in all, 30 items").stderr;
     assert!(stderr.contains("line 20: --id names") && !stderr.contains("line 21"));
+}
+
+#[test]
+fn a_bad_file_stores_nothing_so_that_it_can_be_corrected_under_its_id() {
+    let (server, folder) = (demo_server(), tempdir().unwrap());
+    let submit = |flags: &str, contents: &[u8]| {
+        fs::write(folder.path().join("in"), contents).unwrap();
+        let mut submit = command(&server.address, &format!("submit echo in --job j {flags}"));
+        run(submit.current_dir(&folder), "")
+    };
+    let cases: [(&str, &[u8], &str); 6] = [
+        ("--csv --id SKU", b"sku,n\na,1\nb,2\n", "line 2: --id names"),
+        (
+            "--csv --key {.host} --rate 9",
+            b"sku,n\na,1\n",
+            "line 2: --key has",
+        ),
+        (
+            "--csv",
+            b"sku,n\na,1\ncaf\xe9,2\n",
+            "--encoding windows-1252",
+        ),
+        ("--csv", b"a,b\n1,2\n3,4,5\n6,7\n", "line 3"),
+        ("--jsonl", b"{\"sku\": 1}\n", "pass --json"),
+        ("--json", b"[\n1,\n2,\n", "cannot read"),
+    ];
+    for (flags, contents, cause) in cases {
+        let refused = submit(flags, contents).expect(2, cause);
+        assert_eq!(refused.expect(2, "nothing was stored").stdout, "");
+    }
+    assert!(listed(&server).is_empty());
+
+    submit("--csv --id sku", b"sku,n\n,1\nb,2\n").expect(0, "an item will fail: line 2");
+    let rows = call(&server, "results j --follow", "").expect(1, "").rows();
+    assert_eq!(column(&rows, "/ok"), json!([false, true]));
+}
+
+#[test]
+fn an_empty_input_and_a_file_in_place_of_the_handler_are_pointed_out() {
+    let (server, folder) = (demo_server(), tempdir().unwrap());
+    fs::write(folder.path().join("x.csv"), "a\n1\n").unwrap();
+    for (handler, input, is_empty, is_misplaced) in [
+        ("x.csv", "", true, true),
+        ("echo", "", true, false),
+        ("x.csv", "a\n", false, false),
+    ] {
+        let mut submit = command(&server.address, &format!("submit {handler}"));
+        let stderr = run(submit.current_dir(&folder), input).expect(0, "").stderr;
+        assert_eq!(stderr.contains("the input is empty"), is_empty, "{stderr}");
+        assert_eq!(stderr.contains("\"x.csv\" is a file"), is_misplaced);
+    }
 }
 
 #[test]
