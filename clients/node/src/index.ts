@@ -28,6 +28,7 @@ export type {
   ResultsOptions,
   ResumeOptions,
   StoredJobOptions,
+  StoredResult,
   SubmitOptions,
   WaitReason,
 } from "./stored/types.js";

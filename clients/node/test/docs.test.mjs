@@ -18,7 +18,9 @@ for (const page of ["README.md", "clients/node/README.md", "docs/node.md", "docs
     const [{ server }, provider] = await Promise.all([storingServer(t), startProvider(t)]);
     for (const [, source] of snippets) {
       await eventually(async () => (await server.metric("workers")) === 0);
-      const program = startNode(t, server, source, { env: provider.environment });
+      // A snippet that submits a job before it starts the worker is warned that there is none.
+      const flags = source.includes(".submit(") ? ["--no-warnings"] : [];
+      const program = startNode(t, server, source, { env: provider.environment, flags });
       // A worker that is a program of its own serves until it is told to stop.
       if (source.includes("SIGTERM")) {
         await eventually(() => program.child.exitCode !== null || server.metric("workers"));

@@ -61,7 +61,7 @@ const TYPESCRIPT = `
     // @ts-expect-error The items' type is inferred.
     await client.submit("h", [{ host: "a" }], { claims: (item) => item.port });
     const results = client.job(job.id, { format: "text" }).results({ follow: true });
-    for await (const { value } of results) console.log(value?.trim(), results.cursor.length);
+    for await (const { id, value } of results) console.log(id.trim(), value?.trim(), results.cursor.length);
     for await (const { state, createdAt } of client.jobs()) console.log(state, createdAt.getTime());
   }`;
 

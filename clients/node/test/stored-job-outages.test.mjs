@@ -24,7 +24,7 @@ test("a server killed during a submit stores each item once", async (t) => {
   await eventually(() => warnings.length > 0);
   await restart();
   const job = await submitted;
-  assert.equal(warnings.length, 1);
+  assert.equal(warnings.filter((text) => text.includes("keeps trying")).length, 1);
   serve(t, client, { echo }, { slots: 64 });
   const results = await collect(job.results({ follow: true, ordered: true }));
   assert.deepEqual(outcomes(results), range(200));

@@ -6,6 +6,7 @@ import { test } from "node:test";
 import { fileScope } from "./support/file-scope.mjs";
 import { connect, eventually, serverAndClient, startNode } from "./support/index.mjs";
 import { cancellation, echo, endless, gate, outcomes, range, serve } from "./support/jobs.mjs";
+import { captureWarnings } from "./support/runtime.mjs";
 import {
   collect,
   hasStored,
@@ -19,6 +20,7 @@ const { server, client } = await storingServer(fileScope);
 serve(fileScope, client, { echo, raw: [echo, { format: "bytes" }] }, { slots: 64 });
 
 const all = (job) => collect(job.results({ follow: true, ordered: true }));
+const ids = (results) => results.map(({ id }) => id);
 const rejected = (reason, message = /./) => ({ name: "Rejected", reason, message });
 
 test("a job outlives its client, waits for a worker, and keeps its results", async (t) => {
@@ -69,11 +71,37 @@ test("a handle reads values in its format, and large items are split among calls
   assert.deepEqual(outcomes(await all(client.job(id))), ["invalid/"]);
 });
 
-test("an item that cannot be encoded fails alone, and any reader is told why", async () => {
-  const { id } = await client.submit("echo", [1, 2n, 3]);
+test("an item that cannot be encoded fails alone with its id, and the first is warned of", async (t) => {
+  const warnings = captureWarnings(t);
+  const { id } = await client.submit("echo", [1, 2n, 3n, 4], { itemId: (n) => `sku-${n}` });
   const results = await all(client.job(id));
-  assert.deepEqual(outcomes(results), [1, "invalid/", 3]);
-  assert.match(results[1].error.message, /^cannot write the item: .*BigInt/);
+  assert.deepEqual(outcomes(results), [1, "invalid/", "invalid/", 4]);
+  assert.deepEqual(ids(results), ["sku-1", "sku-2", "sku-3", "sku-4"]);
+  assert.match(results[1].error.message, /^the client could not send this item, which/);
+  assert.equal(warnings.length, 1);
+  assert.match(warnings[0], /^item 1 cannot be sent.*BigInt/);
+});
+
+test("results have their items' ids, which are the indexes by default", async () => {
+  const named = await client.submit("echo", [{ sku: "é" }], { itemId: ({ sku }) => sku });
+  assert.deepEqual(ids(await all(client.job(named.id))), ["é"]);
+  assert.deepEqual(ids(await all(await client.submit("echo", ["a", "b"]))), ["0", "1"]);
+});
+
+test("submit and wait warn of a missing worker, once for each handle", async (t) => {
+  const warnings = captureWarnings(t);
+  const { id } = await client.submit("ecoh", [1]);
+  await eventually(async () => (await client.job(id).status()).waitingFor === "worker");
+  warnings.length = 0;
+
+  const submitted = await client.submit("ecoh", [1], { id });
+  assert.equal(warnings.length, 1);
+  const waits = Promise.all([submitted.wait(), client.job(id).wait()]);
+  await eventually(() => warnings.length > 1);
+  await submitted.stop();
+  await waits;
+  assert.equal(warnings.length, 2);
+  assert.match(warnings[1], /no worker has the handler "ecoh".*"echo"/);
 });
 
 test("a repeat is harmless, and other options or items are refused", async () => {

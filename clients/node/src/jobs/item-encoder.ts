@@ -14,11 +14,11 @@ const OVERHEAD_BYTES = 128;
  * keeps its place in the order and counts towards `maxErrors`.
  */
 const PLACEHOLDER: proto.Item = { id: "", claims: [encodeClaim("")] };
-/** The description of an item that cannot be encoded starts with this. */
-export const PROBLEM_PREFIX = "cannot write the item: ";
 
 export interface EncodedItem {
   readonly index: number;
+  /** It is empty if `itemId` failed. */
+  readonly id: string;
   readonly message: proto.Item;
   /** Its approximate size. */
   readonly bytes: number;
@@ -43,8 +43,9 @@ export class ItemEncoder<Item> {
 
   /** Never throws, so that a bad item fails alone. */
   encode(item: Item, index: number): EncodedItem {
+    let id = "";
     try {
-      const id = this.#idOf ? checkId(this.#idOf(item)) : String(index);
+      id = this.#idOf ? checkId(this.#idOf(item)) : String(index);
       const claims = encodeClaims(this.#claimsOf?.(item) ?? []);
       const payload = this.#format.encode(item);
       let bytes = OVERHEAD_BYTES + id.length + payloadBytes(payload);
@@ -54,10 +55,10 @@ export class ItemEncoder<Item> {
       if (bytes > MAX_ITEM_BYTES) {
         throw new RangeError(`it has about ${bytes} bytes: shorten its payload, id or claims`);
       }
-      return { index, message: { payload, id, claims }, bytes, problem: undefined };
+      return { index, id, message: { payload, id, claims }, bytes, problem: undefined };
     } catch (error) {
-      const problem = PROBLEM_PREFIX + describeThrown(error).message;
-      return { index, message: PLACEHOLDER, bytes: OVERHEAD_BYTES, problem };
+      const problem = `cannot write the item: ${describeThrown(error).message}`;
+      return { index, id, message: PLACEHOLDER, bytes: OVERHEAD_BYTES, problem };
     }
   }
 }

@@ -3,6 +3,7 @@ import { BATCH_BYTES } from "../jobs/bounds.js";
 import type { Input, ItemSink } from "../jobs/input.js";
 import type { ItemEncoder } from "../jobs/item-encoder.js";
 import type * as proto from "../rpc/messages.js";
+import { warn } from "../warnings.js";
 import { toStoredItem } from "./items.js";
 
 /** Reads an input one batch ahead of its taker, who never waits for a batch to fill. */
@@ -12,6 +13,7 @@ export class Batches<Item> {
   #items: proto.Item[] = [];
   #bytes = 0;
   #failure: { readonly error: unknown } | undefined;
+  #hasWarned = false;
   #wake = () => {};
 
   constructor(input: Input<Item>, encoder: ItemEncoder<Item>) {
@@ -48,10 +50,18 @@ export class Batches<Item> {
       .then(() => this.#wake());
   }
 
+  /** The stored result cannot hold the cause, so the first one is reported now. */
+  #warnOnce(index: number, problem: string): void {
+    if (this.#hasWarned) return;
+    this.#hasWarned = true;
+    warn(`item ${index} cannot be sent, and will fail as invalid (${problem})`);
+  }
+
   readonly #sink: ItemSink<Item> = {
     hasRoom: () => this.#bytes < BATCH_BYTES,
     add: (item, index) => {
       const encoded = this.#encoder.encode(item, index);
+      if (encoded.problem !== undefined) this.#warnOnce(index, encoded.problem);
       this.#bytes += encoded.bytes;
       if (this.#items.push(toStoredItem(encoded)) === 1) this.#wake();
     },

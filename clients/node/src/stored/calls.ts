@@ -6,7 +6,8 @@ import type { Method } from "../rpc/methods.js";
 import { streamResponses } from "../rpc/server-stream.js";
 
 /**
- * Makes the calls of stored jobs. They are safe to repeat, so they are made again through an outage.
+ * Makes the calls of stored jobs, and makes them again through an outage. A repeat changes nothing,
+ * except that one with `retryFailed` also runs the items that have failed since the first arrived.
  * Each `request` function is called once for each attempt.
  */
 export class Calls {

@@ -3,12 +3,11 @@
 import { checkOptions, checkSignal, checkString, optionalBoolean } from "../arguments.js";
 import { cancelOnClose } from "../jobs/generators.js";
 import type { PayloadFormat } from "../jobs/payloads.js";
-import type { ItemResult } from "../jobs/types.js";
 import { methods } from "../rpc/methods.js";
 import type { Calls } from "./calls.js";
 import { decodeStoredResult } from "./items.js";
 import { Position } from "./position.js";
-import type { JobResults, ResultsOptions } from "./types.js";
+import type { JobResults, ResultsOptions, StoredResult } from "./types.js";
 
 /** Checks the options at once. The call starts when the first result is asked for. */
 export function readResults(
@@ -24,7 +23,7 @@ export function readResults(
   const signal = checkSignal(options.signal);
   const closing = new AbortController();
 
-  async function* read(): AsyncGenerator<ItemResult, void, undefined> {
+  async function* read(): AsyncGenerator<StoredResult, void, undefined> {
     const responses = calls.stream(
       methods.readResults,
       () => ({ id, cursor: position.startCall(), follow, ordered }),

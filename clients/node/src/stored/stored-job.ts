@@ -6,6 +6,7 @@ import { PayloadFormat } from "../jobs/payloads.js";
 import type { CallOptions } from "../options.js";
 import type { Connection } from "../rpc/connection.js";
 import { methods } from "../rpc/methods.js";
+import { warn } from "../warnings.js";
 import { Calls } from "./calls.js";
 import { readResults } from "./results.js";
 import { decodeStatus } from "./status.js";
@@ -30,12 +31,14 @@ export class StoredJob<Value = unknown> {
   readonly id: string;
   readonly #calls: Calls;
   readonly #format: PayloadFormat;
+  #hasWarnedOfNoWorker = false;
 
   /** @internal */
-  constructor(calls: Calls, id: string, format: PayloadFormat) {
+  constructor(calls: Calls, id: string, format: PayloadFormat, submitted?: JobStatus) {
     this.id = id;
     this.#calls = calls;
     this.#format = format;
+    if (submitted) this.#warnIfNoWorker(submitted);
   }
 
   /** Returns the job's state and progress. */
@@ -59,6 +62,7 @@ export class StoredJob<Value = unknown> {
     for (let delayMs = FIRST_POLL_MS; ; delayMs = Math.min(2 * delayMs, MAX_POLL_MS)) {
       const status = await this.status({ signal });
       if (status.state !== "running") return status;
+      this.#warnIfNoWorker(status);
       await sleep(delayMs, signal, this.#calls.closed);
     }
   }
@@ -93,6 +97,18 @@ export class StoredJob<Value = unknown> {
       const isGone = error instanceof Rejected && error.reason === "NO_SUCH_JOB";
       if (!isGone || attempts === 1) throw error;
     }
+  }
+
+  /** By default a stored job waits for ever, so a mistyped handler would otherwise go unnoticed. */
+  #warnIfNoWorker({ waitingFor, handler, otherHandlers }: JobStatus): void {
+    if (waitingFor !== "worker" || this.#hasWarnedOfNoWorker) return;
+    this.#hasWarnedOfNoWorker = true;
+    const others = otherHandlers.map((name) => JSON.stringify(name)).join(", ");
+    warn(
+      `the job ${JSON.stringify(this.id)} waits, as no worker has the handler ` +
+        `${JSON.stringify(handler)}: start one` +
+        (others && `, or check the name (handlers with workers: ${others})`),
+    );
   }
 }
 

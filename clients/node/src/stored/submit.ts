@@ -14,7 +14,7 @@ import { Batches } from "./batches.js";
 import { Calls } from "./calls.js";
 import { decodeStatus } from "./status.js";
 import { checkJobId, StoredJob } from "./stored-job.js";
-import type { SubmitOptions } from "./types.js";
+import type { JobStatus, SubmitOptions } from "./types.js";
 
 const SUBMIT_OPTIONS = ["id" as const, ...JOB_OPTIONS.filter((name) => name !== "ordered")];
 
@@ -34,34 +34,33 @@ export async function submitJob<Item>(
   const calls = new Calls(connection, settings);
   let sent = 0;
 
-  /** Makes one call, and returns the number of items that the job then has. */
-  async function send(fields: Partial<proto.SubmitJobRequest>): Promise<number> {
+  /** Makes one call, and returns the job's new status. */
+  async function send(fields: Partial<proto.SubmitJobRequest>): Promise<JobStatus> {
     const request = { id, offset: sent, items: [], more: true, ...fields };
     const { job } = await calls.unary(methods.submitJob, () => request, signal);
     sent += request.items.length;
-    return decodeStatus(job).received;
+    return decodeStatus(job);
   }
 
   try {
     // A job that is refused uses up none of its input. The default window is left unset, as a
     // repeat from another client must have the same spec.
-    let stored = await send({ job: { ...settings.spec, window: options.window ?? 0 } });
+    let status = await send({ job: { ...settings.spec, window: options.window ?? 0 } });
     for await (const batch of new Batches(input, settings.encoder).read([signal, calls.closed])) {
-      stored = await send({ items: batch });
+      status = await send({ items: batch });
     }
     // The server would complete the input at its own count, and hide that this one was shorter.
-    if (stored > sent) {
+    if (status.received > sent) {
       throw new Rejected(
-        `the job ${JSON.stringify(id)} already has ${stored} items, and this input has ${sent}: ` +
+        `the job ${JSON.stringify(id)} already has ${status.received} items, and this input has ${sent}: ` +
           "submit the same items, or use another id",
         "JOB_EXISTS",
       );
     }
-    await send({ more: false });
+    return new StoredJob(calls, id, settings.format, await send({ more: false }));
   } catch (error) {
     // As in a `for await` loop, an error in closing the input does not replace an earlier error.
     await input.close().catch(() => {});
     throw error;
   }
-  return new StoredJob(calls, id, settings.format);
 }

@@ -44,13 +44,22 @@ export interface ResultsOptions extends CallOptions {
 
 /** The options of `StoredJob.resume`. */
 export interface ResumeOptions extends CallOptions {
-  /** Whether to drop the failed results first, so that those items run again. */
+  /**
+   * Whether to drop the failed results first, so that those items run again. If the call is resent
+   * after its answer was lost, items that have failed again run once more.
+   */
   readonly retryFailed?: boolean | undefined;
 }
 
+/** The result of a stored job's item. */
+export type StoredResult<Value = unknown> = ItemResult<Value> & {
+  /** The id that the item was submitted with, as by `itemId`. It is empty if it had none. */
+  readonly id: string;
+};
+
 /** A read of a stored job's results. */
 export interface JobResults<Value = unknown> extends AsyncGenerator<
-  ItemResult<Value>,
+  StoredResult<Value>,
   void,
   undefined
 > {
