@@ -10,7 +10,17 @@ from datetime import timedelta
 
 import pytest
 from map_support import counting
-from paceline import AsyncClient, Claim, Client, Rejected, Retry, Unavailable, Worker, current_task
+from paceline import (
+    AsyncClient,
+    Claim,
+    Client,
+    ItemResult,
+    Rejected,
+    Retry,
+    Unavailable,
+    Worker,
+    current_task,
+)
 from support import TIMEOUT, eventually, output_of
 
 
@@ -56,7 +66,7 @@ def test_a_job_outlives_its_process_and_is_found_by_its_id(python, client):
 def test_the_options_apply_and_a_stopped_job_resumes(client):
     job = client.submit(
         "check",
-        "abc",
+        list("abc"),
         item_id=str.upper,
         claims=lambda _: [Claim("k", "1/day burst 10")],
         retry=Retry(2, backoff=0),
@@ -86,6 +96,36 @@ def test_the_options_apply_and_a_stopped_job_resumes(client):
     assert int(client.try_consume(Claim("k", "1/day burst 10")).buckets[0].remaining) == 4
     worker.stop()
     thread.join(TIMEOUT)
+
+
+def test_results_have_the_ids_of_their_items(client):
+    rows = [{"sku": "é"}, {"sku": 7}]
+    client.submit("echo", rows, id="j", item_id=lambda row: row["sku"])
+    results = list(client.job("j").results(follow=True, ordered=True))
+    assert [(result.id, result.value) for result in results] == [("é", rows[0]), ("7", rows[1])]
+    assert all(isinstance(result, ItemResult) and result.ok for result in results)
+
+
+def test_submit_and_wait_warn_of_a_missing_worker_once_for_each_handle(server, client, caplog):
+    async def wait_async():
+        return await AsyncClient(server.address).job("j").wait()
+
+    client.submit("ecoh", [1], id="j")
+    eventually(lambda: client.job("j").status().waiting_for == "worker")
+    caplog.clear()
+
+    job = client.submit("ecoh", [1], id="j")
+    assert len(caplog.messages) == 1
+    with ThreadPoolExecutor() as pool:
+        waits = [pool.submit(job.wait), pool.submit(client.job("j").wait)]
+        waits.append(pool.submit(asyncio.run, wait_async()))
+        try:
+            eventually(lambda: len(caplog.messages) >= 3)
+        finally:
+            job.stop()
+    assert [wait.result().state for wait in waits] == ["stopped"] * 3
+    assert len(caplog.messages) == 3
+    assert all("the handler 'ecoh'" in text and "'echo'" in text for text in caplog.messages)
 
 
 def test_a_slow_input_runs_as_it_arrives_and_a_cursor_continues_a_read(client):
@@ -145,6 +185,8 @@ def test_a_huge_input_is_read_only_a_little_ahead_of_what_is_stored(server, clie
 def test_a_bad_item_fails_alone_and_bad_arguments_create_no_job(client):
     for error, items, options in [
         (TypeError, 7, {}),
+        (TypeError, "abc", {}),
+        (TypeError, b"abc", {}),
         (TypeError, [1], {"id": 7}),
         (TypeError, [1], {"ordered": True}),
         (ValueError, [1], {"id": ""}),
@@ -160,6 +202,7 @@ def test_a_bad_item_fails_alone_and_bad_arguments_create_no_job(client):
     assert [warning.filename for warning in caught] == [__file__]
     results = list(job.results(follow=True, ordered=True))
     assert [result.value for result in results] == [0, None, None, 3]
+    assert [result.id for result in results] == ["0", "1", "2", "3"]
     assert results[1].error.kind == "invalid" and "could not send" in str(results[1].error)
 
 
@@ -258,7 +301,7 @@ def test_the_async_client_has_the_same_calls(server):
             job = client.job("j", format="text")
             stopped = await job.stop()
             assert (stopped.state, stopped.received, stopped.total) == ("stopped", 2, None)
-            await client.submit("echo", "abc", id="j", format="text")
+            await client.submit("echo", list("abc"), id="j", format="text")
             await job.resume()
             assert (await job.wait()).state == "done"
             assert [result.value async for result in job.results(ordered=True)] == list("abc")

@@ -25,7 +25,7 @@ from ._maps.worker import Worker
 from ._native import VERSION as _VERSION
 from ._results import BucketState, Decision, Permit
 from ._stored.handle import AsyncStoredJob, StoredJob
-from ._stored.results import AsyncStoredResults, StoredResults
+from ._stored.results import AsyncStoredResults, StoredResult, StoredResults
 from ._stored.status import JobStatus
 
 # Stubs that a user generated from the protos are in another `paceline` folder, as `paceline.v1`.
@@ -51,6 +51,7 @@ __all__ = [
     "Rejected",
     "Retry",
     "StoredJob",
+    "StoredResult",
     "StoredResults",
     "Task",
     "TaskFailed",

@@ -1,6 +1,7 @@
 //! The calls on a stored job, and the reading of its results.
 
 use std::{
+    mem,
     sync::Arc,
     time::{SystemTime, UNIX_EPOCH},
 };
@@ -62,10 +63,6 @@ impl StoredJob {
         self.call(py, async |job| job.status().await.map(status_fields))
     }
 
-    fn wait(&self, py: Python<'_>) -> PyResult<Operation> {
-        self.call(py, async |job| job.wait().await.map(status_fields))
-    }
-
     fn stop(&self, py: Python<'_>) -> PyResult<Operation> {
         self.call(py, async |job| job.stop().await.map(status_fields))
     }
@@ -108,8 +105,8 @@ pub struct ResultReader {
 
 #[pymethods]
 impl ResultReader {
-    /// The operation returns the results that arrived together, each with the cursor after it. At
-    /// the end there are none.
+    /// The operation returns the results that arrived together, each with its item's id and the
+    /// cursor after it. At the end there are none.
     fn next_batch(&self, py: Python<'_>) -> PyResult<Operation> {
         let results = self.results.require("read of results")?.clone();
         self.connection.get().call(py, |session| async move {
@@ -119,7 +116,9 @@ impl ResultReader {
             while (batch.is_empty() || results.size_hint().0 > 0)
                 && let Some(result) = results.next().await
             {
-                batch.push((result_fields(result?), results.cursor()));
+                let mut result = result?;
+                let id = mem::take(&mut result.id);
+                batch.push((result_fields(result), id, results.cursor()));
             }
             Ok(batch)
         })
@@ -128,7 +127,7 @@ impl ResultReader {
 
 /// The fields of `paceline.JobStatus`, as a dict. Times are in seconds since the epoch.
 #[derive(IntoPyObject)]
-struct StatusFields {
+pub struct StatusFields {
     id: String,
     handler: String,
     name: String,
@@ -146,7 +145,7 @@ struct StatusFields {
     expires_at: Option<f64>,
 }
 
-fn status_fields(status: JobStatus) -> StatusFields {
+pub fn status_fields(status: JobStatus) -> StatusFields {
     let progress = status.progress;
     StatusFields {
         id: status.id,

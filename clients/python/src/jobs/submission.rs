@@ -13,13 +13,14 @@ use super::{
     background::Background,
     input::{Input, ItemFields, extract_items},
     spec::JobSpec,
+    stored_job::{StatusFields, status_fields},
 };
 use crate::{connection::Connection, operation::Operation};
 
 /// Its first event says that the job exists. Each later one says that an item has left the queue,
-/// which is how Python bounds the queue.
+/// which is how Python bounds the queue. Only the last of a submit that succeeds has the job's status.
 #[pyclass(frozen, module = "paceline._native")]
-pub struct Submission(Background<(), Controls>);
+pub struct Submission(Background<Option<StatusFields>, Controls>);
 
 struct Controls {
     input: Input,
@@ -50,14 +51,19 @@ impl Submission {
                 // An error of `None` is the input's own, which Python has already.
                 let ending = stream::once(async { is_complete.load(SeqCst) })
                     .filter_map(async |is_complete| (!is_complete).then_some(Err(None::<Error>)));
-                let items = items.inspect(|_| events.push(())).map(Ok).chain(ending);
-                let mut on_created = Some(|| events.push(()));
-                let submit = job.try_submit_stream(items).id(id).on_progress(move |_| {
-                    if let Some(report) = on_created.take() {
-                        report();
+                let items = items.inspect(|_| events.push(None)).map(Ok).chain(ending);
+                let mut last_status = None;
+                let submit = job.try_submit_stream(items).id(id).on_progress(|status| {
+                    if last_status.replace(status.clone()).is_none() {
+                        events.push(None);
                     }
                 });
-                submit.await.err().flatten().map_or(Ok(()), Err)
+                match submit.await {
+                    Ok(_) => events.push(last_status.map(status_fields)),
+                    Err(Some(error)) => return Err(error),
+                    Err(None) => {}
+                }
+                Ok(())
             })
         });
         background.map(Self)

@@ -31,12 +31,13 @@ class StoredJobs:
         """Stores a job on the server, which runs it whether or not this process goes on.
 
         It returns once every item is durable. The options are those of `map`, except for `ordered`
-        and those that report progress. `id` is random by default. If a submit is interrupted,
-        repeat it with the same `id`: the items that are stored already are skipped.
+        and those that report progress. `item_id` returns an item's id, which its result has.
+        `id` is the job's, and is random by default. If a submit is interrupted, repeat it with the
+        same `id`: the items that are stored already are skipped.
         """
         settings = _settings(self._connection, handler, options)
         job = StoredJob(self._connection, _or_random(id), settings.format)
-        submission.submit(settings, job.id, items)
+        job._warn_if_no_worker(submission.submit(settings, job.id, items))
         return job
 
     def job(self, id: str, *, format: FormatName = "json") -> StoredJob:
@@ -67,7 +68,7 @@ class AsyncStoredJobs:
         """As `Client.submit`. It takes an async iterable too."""
         settings = _settings(self._connection, handler, options)
         job = AsyncStoredJob(self._connection, _or_random(id), settings.format)
-        await submission.submit_async(settings, job.id, items)
+        job._warn_if_no_worker(await submission.submit_async(settings, job.id, items))
         return job
 
     def job(self, id: str, *, format: FormatName = "json") -> AsyncStoredJob:

@@ -3,13 +3,24 @@
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 from .. import _bridge
 from .._maps.formats import Format
 from .._maps.remote_job import decode_outcome
-from .._maps.results import ItemResult, item_result
+from .._maps.results import ItemResult
 from .._native import ResultReader
+
+R = TypeVar("R")
+
+
+@dataclass(frozen=True)
+class StoredResult(ItemResult[R]):
+    """The outcome of a stored job's item."""
+
+    id: str
+    """The id that the item was submitted with, as by `item_id`. It is empty if it had none."""
 
 
 class _BaseResults:
@@ -22,7 +33,7 @@ class _BaseResults:
         self._format = format
         self._reader: ResultReader | None = None
         # This holds one message from the server, and the next is not read until it is empty.
-        self._batch: deque[tuple[Any, str]] = deque()
+        self._batch: deque[tuple[Any, str, str]] = deque()
         self._cursor = cursor
         self._is_reading = False
         self._has_ended = False
@@ -51,15 +62,16 @@ class _BaseResults:
         finally:
             self._is_reading = False
 
-    def _accept(self, batch: list[tuple[Any, str]]) -> None:
+    def _accept(self, batch: list[tuple[Any, str, str]]) -> None:
         if batch and not self._has_ended:
             self._batch.extend(batch)
         else:
             self._end()
 
-    def _take(self) -> ItemResult[Any]:
-        result = item_result(decode_outcome(self._format, self._batch[0][0]))
-        _, self._cursor = self._batch.popleft()
+    def _take(self) -> StoredResult[Any]:
+        event, id, _ = self._batch[0]
+        result = StoredResult(*decode_outcome(self._format, event), id)
+        _, _, self._cursor = self._batch.popleft()
         return result
 
     def _end(self) -> None:
@@ -68,10 +80,10 @@ class _BaseResults:
         self._batch.clear()
 
 
-class StoredResults(_BaseResults, Iterator[ItemResult[Any]]):
+class StoredResults(_BaseResults, Iterator[StoredResult[Any]]):
     """Yields a stored job's results. After an error or Ctrl-C, it can go on where it was."""
 
-    def __next__(self) -> ItemResult[Any]:
+    def __next__(self) -> StoredResult[Any]:
         if self._needs_batch:
             with self._reading() as reader:
                 self._accept(reader.next_batch().wait())
@@ -84,10 +96,10 @@ class StoredResults(_BaseResults, Iterator[ItemResult[Any]]):
         self._end()
 
 
-class AsyncStoredResults(_BaseResults, AsyncIterator[ItemResult[Any]]):
+class AsyncStoredResults(_BaseResults, AsyncIterator[StoredResult[Any]]):
     """`StoredResults` for `async for`. A cancelled `anext` loses no result."""
 
-    async def __anext__(self) -> ItemResult[Any]:
+    async def __anext__(self) -> StoredResult[Any]:
         if self._needs_batch:
             with self._reading() as reader:
                 self._accept(await _bridge.run(reader.next_batch()))

@@ -12,6 +12,7 @@ from .._errors import Error
 from .._maps.awaiting import AnyIterable
 from .._maps.remote_job import EncodedItem, RemoteSettings, encode_item
 from .._maps.run import READ_SECONDS
+from .status import JobStatus, job_status
 
 # The input is read in chunks of about one call to the server, and at most two chunks are queued.
 _CHUNK_BYTES = 256 << 10
@@ -21,8 +22,9 @@ _OVERHEAD_BYTES = 64
 _FINAL_REASONS = {"JOB_EXISTS", "INVALID_REQUEST", "NO_SUCH_JOB", "JOB_DAMAGED"}
 
 
-def submit(settings: RemoteSettings, id: str, items: Iterable[Any]) -> None:
-    """Returns once every item is stored, and the job's input is complete."""
+def submit(settings: RemoteSettings, id: str, items: Iterable[Any]) -> JobStatus:
+    """Returns the job's status once every item is stored, and its input is complete."""
+    _refuse_text(items)
     source = iter(items)
     with _Submission(settings, id, items) as submission:
 
@@ -42,10 +44,12 @@ def submit(settings: RemoteSettings, id: str, items: Iterable[Any]) -> None:
             raise
         submission.end_input(is_complete=True)
         wait()
+        return submission.final_status()
 
 
-async def submit_async(settings: RemoteSettings, id: str, items: AnyIterable[Any]) -> None:
+async def submit_async(settings: RemoteSettings, id: str, items: AnyIterable[Any]) -> JobStatus:
     """As `submit`, on an event loop."""
+    _refuse_text(items)
     source = aiter(items) if isinstance(items, AsyncIterable) else _as_async(iter(items))
     with _Submission(settings, id, items) as submission:
 
@@ -70,6 +74,16 @@ async def submit_async(settings: RemoteSettings, id: str, items: AnyIterable[Any
             raise
         submission.end_input(is_complete=True)
         await wait()
+        return submission.final_status()
+
+
+def _refuse_text(items: object) -> None:
+    """Each character or byte would be stored as an item, and could not be taken back."""
+    if isinstance(items, str | bytes | bytearray):
+        raise TypeError(
+            f"items must be an iterable of items, not {type(items).__name__}: "
+            "pass [item] for one item, or split it into several"
+        )
 
 
 async def _as_async(items: Iterator[Any]) -> AsyncIterator[Any]:
@@ -81,7 +95,8 @@ class _Submission:
     """One submit. It never waits, so that blocking and async callers can share it.
 
     The native submission has one event when the job exists, and then one for each item that it
-    takes from its queue. So the caller is held back by waiting for a number of events.
+    takes from its queue. So the caller is held back by waiting for a number of events. A last one
+    has the job's status.
     """
 
     def __init__(self, settings: RemoteSettings, id: str, items: object) -> None:
@@ -95,6 +110,7 @@ class _Submission:
         self._chunk_bytes = 0
         self._events = 0
         self._events_wanted = 1
+        self._last_event: Any = None
         self._is_ending = False
         self._has_ended = False
         self._has_warned = False
@@ -123,8 +139,12 @@ class _Submission:
     def accept(self, events: list[Any] | None) -> None:
         if events is None:
             self._has_ended = True
-        else:
+        elif events:
             self._events += len(events)
+            self._last_event = events[-1]
+
+    def final_status(self) -> JobStatus:
+        return job_status(self._last_event)
 
     def add(self, item: object) -> None:
         item_id, payload, claims, problem = encoded = encode_item(self._settings, self._read, item)
