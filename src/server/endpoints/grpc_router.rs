@@ -150,6 +150,7 @@ impl GrpcRouter {
                 Box::pin(async move { Ok(finish(service.submit_job(headers, messages).await)) })
             }
             None if path.starts_with("/paceline.v1.StoredJobs/") => {
+                head.extensions.insert(slot.id());
                 StoredJobsServer::new(self.stored_jobs.clone())
                     .call(self.unary_request(head, body)?)
             }

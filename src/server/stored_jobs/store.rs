@@ -9,6 +9,7 @@ use std::{
 use bytes::Bytes;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::{
@@ -29,10 +30,14 @@ use crate::{
 /// shows without a gap.
 const WRITE_FAILURE_SHOWN: Duration = Duration::from_secs(5);
 
+/// Each read of blocks can return a few megabytes, which nothing has counted yet.
+const MAX_READS: usize = 8;
+
 pub struct Store {
     storage: Box<dyn JobStorage>,
     retention: Duration,
     followers: Followers,
+    reads: Semaphore,
     last_number: AtomicU64,
     failures: AtomicU64,
     /// Reads go on while writes fail, so only a write shows that the store works again.
@@ -54,6 +59,7 @@ impl Store {
             storage,
             retention: retention.min(MAX_DURATION),
             followers: Followers::default(),
+            reads: Semaphore::new(MAX_READS),
             last_number: AtomicU64::new(0),
             failures: AtomicU64::new(0),
             is_failing: AtomicBool::new(false),
@@ -128,6 +134,7 @@ impl Store {
         query: BlockQuery,
         max_bytes: usize,
     ) -> Result<Vec<Block>, Fault> {
+        let _permit = self.reads.acquire().await;
         self.record(self.storage.read(job, query, max_bytes).await)
     }
 

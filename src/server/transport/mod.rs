@@ -20,6 +20,6 @@ pub use listener::Listener;
 pub use protocol::{Protocol, RequestHandler};
 pub use request_body::{Broken, RequestBody};
 pub use respond::ResetWhenStalled;
-pub use slots::ConnectionSlot;
+pub use slots::{ConnectionId, ConnectionSlot};
 pub use threads::{Threads, alive_tasks};
 pub use tls::Tls;

@@ -43,6 +43,10 @@ pub struct ConnectionSlot {
     is_leaving: AtomicBool,
 }
 
+/// Tells connections apart. All in-process ones have the default.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct ConnectionId(u64);
+
 impl ConnectionSlots {
     pub fn new(max: usize, max_per_address: usize) -> Arc<Self> {
         Arc::new(Self {
@@ -121,6 +125,10 @@ impl ConnectionSlot {
             is_authenticated: true.into(),
             is_leaving: false.into(),
         }
+    }
+
+    pub fn id(&self) -> ConnectionId {
+        ConnectionId(self.entry.as_ref().map_or(0, |(_, id)| *id))
     }
 
     /// Records a call that was not authenticated, such as a health check. The handshake timeout

@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     fault::{Fault, Reason},
-    proto::{self, ItemResult, ReadResultsResponse},
+    proto::{self, ReadResultsResponse},
     server::{
         Options,
         access::Access,
@@ -33,7 +33,7 @@ use crate::{
             paging::page_size,
         },
         stored_jobs::{Reader, StoredJobs, Submission, require_access},
-        transport::ResetWhenStalled,
+        transport::{ConnectionId, ResetWhenStalled},
     },
 };
 
@@ -74,6 +74,7 @@ struct ReadCall {
     /// The room of the last two messages. The transport asks for a message while the one before it
     /// is still being sent.
     rooms: [Option<MessageRoom>; 2],
+    connection: ConnectionId,
     reset: ResetWhenStalled,
     _permit: OwnedSemaphorePermit,
 }
@@ -202,7 +203,8 @@ impl stored_jobs_server::StoredJobs for StoredJobsService {
     ) -> Reply<Self::ReadResultsStream> {
         let (state, reset) = (self.0.clone(), ResetWhenStalled::default());
         let extension = reset.clone();
-        let reply = self.unary(request, |jobs, credentials, request| async move {
+        let connection = request.extensions().get().copied().unwrap_or_default();
+        let reply = self.unary(request, move |jobs, credentials, request| async move {
             let permit = state.readers.clone().try_acquire_owned().map_err(|_| {
                 let message =
                     "too many calls are reading results: try again later, or raise --max-jobs";
@@ -214,6 +216,7 @@ impl stored_jobs_server::StoredJobs for StoredJobsService {
                 credentials,
                 budget: state.read_budget.clone(),
                 rooms: [None, None],
+                connection,
                 reset,
                 _permit: permit,
             };
@@ -266,12 +269,12 @@ impl ReadCall {
     /// The caller is authenticated again for each message, since the configuration may have changed.
     async fn advance(mut self) -> Result<Option<(ReadResultsResponse, Self)>, Status> {
         self.rooms = [self.rooms[1].take(), None];
-        let has_room = |results: &[ItemResult]| {
-            let bytes = results.iter().map(Message::encoded_len).sum();
-            self.rooms[1] = self.budget.reserve(bytes, &self.reset.0);
+        let reserve = |bytes| {
+            self.rooms[1] = None;
+            self.rooms[1] = self.budget.reserve(bytes, self.connection, &self.reset.0);
             self.rooms[1].is_some()
         };
-        let message = self.reader.next(has_room).await?;
+        let message = self.reader.next(reserve).await?;
         require_access(
             &self.credentials.authenticate()?,
             &self.id,

@@ -4,6 +4,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use prost::Message;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
@@ -17,7 +18,7 @@ use crate::{
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 /// Nothing wakes a follower when another server runs the job, so it looks this often.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
-/// Results that there was no room for are read again after this long.
+/// A reader that has no room for its next results asks again this often.
 const ROOM_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Reader {
@@ -29,6 +30,8 @@ pub struct Reader {
     follow: Option<(Follower, CancellationToken)>,
     /// This is `None` until the first message has been sent.
     progress_due: Option<Instant>,
+    /// The size of the next results, if they have been read once and there was no room for them.
+    next_bytes: usize,
     has_ended: bool,
 }
 
@@ -45,6 +48,7 @@ impl Reader {
             job,
             follow,
             progress_due: None,
+            next_bytes: 0,
             has_ended: false,
         })
     }
@@ -54,11 +58,11 @@ impl Reader {
         &self.job.owner
     }
 
-    /// Returns the next message, or `None` after the last. If `has_room` returns false for some
-    /// results, they are dropped, and read again a little later.
+    /// Returns the next message, or `None` after the last. Results are returned only once
+    /// `reserve` has returned true for their size.
     pub async fn next(
         &mut self,
-        mut has_room: impl FnMut(&[ItemResult]) -> bool,
+        mut reserve: impl FnMut(usize) -> bool,
     ) -> Result<Option<ReadResultsResponse>, Fault> {
         if self.has_ended {
             return Ok(None);
@@ -67,8 +71,13 @@ impl Reader {
             return Ok(Some(self.progress()));
         };
         while Instant::now() < progress_due {
+            if !reserve(self.next_bytes) {
+                sleep(ROOM_INTERVAL).await;
+                continue;
+            }
             let store = self.runners.store();
             let (results, cursor) = next_batch(store, &self.job, self.cursor).await?;
+            self.next_bytes = results.iter().map(Message::encoded_len).sum();
             if cursor == self.cursor {
                 let is_running = self.job.state(store.now()) == JobState::Running;
                 self.has_ended = !is_running || self.follow.is_none();
@@ -76,12 +85,9 @@ impl Reader {
                     break;
                 }
                 self.wait_for_change(progress_due).await?;
-            } else if has_room(&results) {
-                self.cursor = cursor;
+            } else if reserve(self.next_bytes) {
+                (self.cursor, self.next_bytes) = (cursor, 0);
                 return Ok(Some(self.message(results)));
-            } else {
-                drop(results);
-                sleep(ROOM_INTERVAL).await;
             }
         }
         Ok(Some(self.progress()))
