@@ -7,7 +7,14 @@
 //! A batch is only an optimisation. When the server certainly did not decide a call in one, the
 //! caller sends it again alone, and so gets the outcome that it would have had without batching.
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use tokio::{
@@ -54,6 +61,9 @@ pub(super) struct Batcher {
     connection: Arc<Connection>,
     leases: Arc<Leases>,
     in_flight: Semaphore,
+    /// The last batch had several calls. Their callers tend to call again together, and the first of
+    /// them must then not use up a request for itself.
+    is_busy: AtomicBool,
     /// The newest batch. Its task closes the channel when it is ready to send.
     newest: Mutex<Option<(mpsc::UnboundedSender<Call>, BatchSize)>>,
     /// Until this time, every call is sent alone.
@@ -72,14 +82,18 @@ impl Batcher {
             connection,
             leases,
             in_flight: Semaphore::new(REQUESTS_IN_FLIGHT),
+            is_busy: AtomicBool::new(false),
             newest: Mutex::default(),
             paused_until: Mutex::default(),
         }
     }
 
     pub async fn try_consume(self: &Arc<Self>, request: &TryConsumeRequest) -> Decided {
-        let permit = self.in_flight.try_acquire();
-        if permit.is_err()
+        let permit = match self.is_busy.load(Relaxed) {
+            true => None,
+            false => self.in_flight.try_acquire().ok(),
+        };
+        if permit.is_none()
             && !self.is_paused()
             && let Some(reply) = self.join_batch(request)
         {
@@ -133,6 +147,8 @@ impl Batcher {
 
     async fn run_batch(self: Arc<Self>, mut calls: mpsc::UnboundedReceiver<Call>) {
         let _permit = timeout(MAX_BATCH_DELAY, self.in_flight.acquire()).await;
+        // The callers that the last batch has woken get to join this one.
+        tokio::task::yield_now().await;
         calls.close();
         let mut joined = Vec::new();
         while calls.recv_many(&mut joined, usize::MAX).await > 0 {}
@@ -151,6 +167,7 @@ impl Batcher {
             () = all_cancelled => return,
             outcomes = self.send_batch(BatchTryConsumeRequest { requests }) => outcomes,
         };
+        (self.is_busy).store(replies.len() > REQUESTS_IN_FLIGHT, Relaxed);
         for (reply, outcome) in replies.into_iter().zip(outcomes) {
             // If the caller has gone, this drops its lease, which releases it.
             _ = reply.send(outcome);

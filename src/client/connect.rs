@@ -33,6 +33,8 @@ const PING_TIMEOUT: Duration = Duration::from_secs(10);
 /// This carries about 30 MB/s at a round trip of 50 ms. It is also the most that a stream that is not
 /// being read can hold.
 const STREAM_WINDOW_BYTES: u32 = 2 << 20;
+/// The server makes a system call for each frame, and the default of 16 KiB splits most batches.
+const MAX_FRAME_BYTES: u32 = 256 << 10;
 
 /// A connection to a server, which reconnects when it breaks. Clones are cheap and share the
 /// connection.
@@ -180,6 +182,7 @@ impl ClientBuilder {
         let mut endpoint = Endpoint::from(uri.clone())
             .initial_connection_window_size(MAX_HTTP2_WINDOW_BYTES)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .max_frame_size(MAX_FRAME_BYTES)
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIMEOUT);
         if uri.scheme_str() == Some("https") {

@@ -34,6 +34,7 @@ mod process_local;
 mod provider;
 mod runtime;
 mod session;
+mod spin;
 mod verdict;
 
 #[cfg(panic = "abort")]

@@ -86,7 +86,7 @@ impl Operation {
         runtime.begin_blocking_call();
         loop {
             let interval = async { timeout(SIGNAL_INTERVAL, &mut *future).await };
-            if let Ok(output) = py.detach(|| runtime.block_on(interval)) {
+            if let Ok(output) = py.detach(|| runtime.block_on_call(interval)) {
                 return output;
             }
             py.check_signals()?;

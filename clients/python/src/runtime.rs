@@ -22,7 +22,7 @@ use tokio::{
     task::JoinHandle,
 };
 
-use crate::process_local::ProcessLocal;
+use crate::{process_local::ProcessLocal, spin::Spinner};
 
 /// The background thread takes over after a whole interval with no blocking call. Twice this is the
 /// longest that tasks go without running, which is far below a lease's or a ping's timeout.
@@ -39,6 +39,7 @@ pub struct Runtime {
     spawned: AtomicUsize,
     had_blocking_call: AtomicBool,
     blocking_call_started: Notify,
+    spinner: Spinner,
 }
 
 impl Runtime {
@@ -66,6 +67,7 @@ impl Runtime {
             spawned: AtomicUsize::new(0),
             had_blocking_call: AtomicBool::new(false),
             blocking_call_started: Notify::new(),
+            spinner: Spinner::default(),
         }));
         *current = Some(ProcessLocal::new(runtime));
         Ok(runtime)
@@ -109,6 +111,15 @@ impl Runtime {
     /// Runs a future on this thread, which must not hold the GIL.
     pub fn block_on<T>(&self, future: impl Future<Output = T>) -> T {
         self.tokio.block_on(future)
+    }
+
+    /// Like [`Self::block_on`], for a future that may be ready very soon.
+    pub fn block_on_call<T>(&self, future: impl Future<Output = T>) -> T {
+        match self.spawned.load(SeqCst) {
+            0 => self.block_on(self.spinner.run(future)),
+            // The background thread is running the sockets, so watching here would not help.
+            _ => self.block_on(future),
+        }
     }
 
     fn is_left_to_callers(&self) -> bool {

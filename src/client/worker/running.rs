@@ -5,7 +5,8 @@ use std::{any::Any, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 use futures_util::{FutureExt, future::BoxFuture};
 use hashbrown::HashMap;
 use prost::Message;
-use tokio::{task::JoinSet, time::sleep};
+use tokio::{sync::mpsc, time::sleep};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{Task, TaskError};
 use crate::{
@@ -14,26 +15,34 @@ use crate::{
     wire::sizes::MAX_MESSAGE_BYTES,
 };
 
-/// A worker with many slots answers in several messages, so that the server can refill some slots
-/// while it is still reading the results of others.
-const MAX_RESULTS_PER_MESSAGE: usize = 256;
-
 type Attempt = BoxFuture<'static, Result<proto::Payload, TaskError>>;
 pub type Handler = Arc<dyn Fn(proto::Payload, Task) -> Attempt + Send + Sync>;
 
-#[derive(Default)]
 pub struct RunningTasks {
     /// The tasks by id. The server never sends more than the worker has slots.
-    tasks: HashMap<u64, Task>,
-    results: JoinSet<TaskResult>,
+    tasks: HashMap<u64, (Task, AbortOnDropHandle<()>)>,
+    /// Each task sends one result here, which costs much less than a `JoinSet` does.
+    sender: mpsc::UnboundedSender<TaskResult>,
+    results: mpsc::UnboundedReceiver<TaskResult>,
+}
+
+impl Default for RunningTasks {
+    fn default() -> Self {
+        let (sender, results) = mpsc::unbounded_channel();
+        Self {
+            tasks: HashMap::new(),
+            sender,
+            results,
+        }
+    }
 }
 
 impl RunningTasks {
     pub fn start(&mut self, mut message: proto::Task, handler: Option<Handler>, grace: Duration) {
         let payload = message.payload.take().unwrap_or_default();
         let task = Task::new(message);
-        self.tasks.insert(task.id(), task.clone());
-        self.results.spawn(async move {
+        let (kept, sender) = (task.clone(), self.sender.clone());
+        let running = tokio::spawn(async move {
             let attempt = async {
                 let unknown = || TaskError::new("UnknownHandler", "the worker has no such handler");
                 let attempt = handler.ok_or_else(unknown)?(payload, task.clone());
@@ -44,32 +53,41 @@ impl RunningTasks {
                 }
             };
             let outcome = AssertUnwindSafe(attempt).catch_unwind().await;
-            result(&task, outcome.unwrap_or_else(|panic| Err(panicked(panic))))
+            _ = sender.send(result(
+                &task,
+                outcome.unwrap_or_else(|panic| Err(panicked(panic))),
+            ));
         });
+        self.tasks
+            .insert(kept.id(), (kept, AbortOnDropHandle::new(running)));
     }
 
     pub fn cancel(&self, task_id: u64) {
-        self.tasks.get(&task_id).inspect(|task| task.cancel());
+        self.tasks.get(&task_id).inspect(|(task, _)| task.cancel());
     }
 
     /// Cancels every task, and waits until all of them have ended.
     pub async fn cancel_all(&mut self) {
-        self.tasks.drain().for_each(|(_, task)| task.cancel());
-        while self.results.join_next().await.is_some() {}
+        self.tasks.values().for_each(|(task, _)| task.cancel());
+        while self.next_results().await.is_some() {}
     }
 
     /// Waits for one result, and returns it with any others that are ready. Returns `None` if no
     /// task is running.
     pub async fn next_results(&mut self) -> Option<Vec<TaskResult>> {
-        let mut next = Some(self.results.join_next().await?);
+        if self.tasks.is_empty() {
+            return None;
+        }
+        let mut next = self.results.recv().await;
         let (mut results, mut bytes) = (Vec::new(), 0);
-        // A join fails only when the runtime is stopping.
-        while let Some(Ok(result)) = next {
-            self.tasks.remove(&result.task_id);
+        while let Some(result) = next {
+            if let Some((_, ended)) = self.tasks.remove(&result.task_id) {
+                ended.detach();
+            }
             bytes += result.encoded_len();
             results.push(result);
-            next = (bytes < BATCH_BYTES && results.len() < MAX_RESULTS_PER_MESSAGE)
-                .then(|| self.results.try_join_next())
+            next = (bytes < BATCH_BYTES)
+                .then(|| self.results.try_recv().ok())
                 .flatten();
         }
         Some(results)
@@ -80,7 +98,7 @@ impl RunningTasks {
 /// can stop too.
 impl Drop for RunningTasks {
     fn drop(&mut self) {
-        self.tasks.values().for_each(Task::cancel);
+        self.tasks.values().for_each(|(task, _)| task.cancel());
     }
 }
 

@@ -3,7 +3,7 @@
 use std::{error::Error as StdError, fmt, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use tokio_util::sync::CancellationToken;
+use tokio::sync::SetOnce;
 
 use crate::{
     client::Adjustment,
@@ -22,7 +22,7 @@ pub struct Task(Arc<Shared>);
 struct Shared {
     /// The server's message, with the payload removed.
     message: proto::Task,
-    cancel: CancellationToken,
+    cancelled: SetOnce<()>,
     adjustments: Mutex<Vec<proto::Adjustment>>,
 }
 
@@ -30,7 +30,7 @@ impl Task {
     pub(super) fn new(message: proto::Task) -> Self {
         Self(Arc::new(Shared {
             message,
-            cancel: CancellationToken::new(),
+            cancelled: SetOnce::new(),
             adjustments: Mutex::default(),
         }))
     }
@@ -59,13 +59,13 @@ impl Task {
     /// Returns whether the task was cancelled. Blocking code should poll this, because dropping the
     /// handler's future does not stop it.
     pub fn is_cancelled(&self) -> bool {
-        self.0.cancel.is_cancelled()
+        self.0.cancelled.initialized()
     }
 
     /// Waits until the task is cancelled. See
     /// [`Worker::cancel_grace`](super::Worker::cancel_grace).
     pub async fn cancelled(&self) {
-        self.0.cancel.cancelled().await;
+        self.0.cancelled.wait().await;
     }
 
     /// Corrects the balance of a bucket that this attempt claimed, whether or not the handler
@@ -86,7 +86,7 @@ impl Task {
     }
 
     pub(super) fn cancel(&self) {
-        self.0.cancel.cancel();
+        _ = self.0.cancelled.set(());
     }
 
     pub(super) fn take_adjustments(&self) -> Vec<proto::Adjustment> {

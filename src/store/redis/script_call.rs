@@ -58,6 +58,9 @@ pub enum Mode {
     Repeat,
 }
 
+/// The script's code for [`Mode::Apply`] on a transaction that it has a faster way to apply.
+const PLAIN_TAKE: u8 = 3;
+
 /// The script's codes for the kinds of operation.
 enum OpKind {
     Read,
@@ -122,7 +125,11 @@ impl<'a> ScriptCall<'a> {
     /// Adds a transaction.
     pub fn push(&mut self, ops: &'a [RedisOp], mode: Mode) {
         self.transactions.push(ops);
-        self.encoded.put_slice(&[ops.len() as u8, mode as u8]);
+        let mode = match ops {
+            [op] if mode == Mode::Apply && is_plain_take(op) => PLAIN_TAKE,
+            _ => mode as u8,
+        };
+        self.encoded.put_slice(&[ops.len() as u8, mode]);
         ops.iter().for_each(|op| self.push_op(op));
     }
 
@@ -217,6 +224,12 @@ impl<'a> ScriptCall<'a> {
     fn intern_value(&mut self, value: &[u8]) -> u16 {
         self.values.intern(value, || value.into())
     }
+}
+
+fn is_plain_take(op: &RedisOp) -> bool {
+    let is_direct = |lateness: Duration, rank: RemoteRank| lateness.is_zero() && rank.waiter == 0;
+    matches!(op.change, Change::Take { lateness, rank, .. } if is_direct(lateness, rank))
+        && matches!((&op.limits, &op.holder), (Limits::Bucket(_), Holder::None))
 }
 
 /// Returns a change's kind, its amount, operand and time, and its rank if the kind has one.

@@ -16,10 +16,6 @@ use crate::{
     server::{access::Permissions, client_usage::Resource, endpoints::intake::Kind, validate},
 };
 
-/// After this many results, the tasks for their slots are sent before the next message is read. The
-/// worker then has work while the server does, where otherwise the two would take turns.
-const MIN_RESULTS_TO_YIELD: usize = 64;
-
 pub struct WorkerStream {
     handle: WorkerHandle,
     has_sent_id: bool,
@@ -133,7 +129,7 @@ async fn read_answers(
         else {
             return Ok(());
         };
-        let (permissions, count) = (credentials.authenticate()?, results.len());
+        let permissions = credentials.authenticate()?;
         let answers = results.into_iter().map(|result| {
             validate::answer(result, &permissions, |fault| input.log_ignored(&fault))
         });
@@ -142,9 +138,6 @@ async fn read_answers(
             return Err(Fault::invalid(
                 "registration is set in a later message: open a new stream to register again",
             ));
-        }
-        if count >= MIN_RESULTS_TO_YIELD {
-            tokio::task::yield_now().await;
         }
     }
 }

@@ -28,7 +28,11 @@ local RANK = '<iddd' -- priority, headroom, waiter id (zero if the caller is not
 local LIMIT, LIMIT_BYTES = '<ddI8', 24 -- capacity, tokens per period, period in nanoseconds
 local FIRST_VALUE = 6
 
-local DRY_RUN, REPEAT = 1, 2 -- the modes other than the usual one
+-- The modes other than the usual one. PLAIN_TAKE means the same as that, and marks a lone TAKE from a token
+-- bucket by a caller that is not a waiter.
+local DRY_RUN, REPEAT, PLAIN_TAKE = 1, 2, 3
+-- A TRANSACTION, and the key index, limits index, amount and operand of its first OP
+local FIRST_OP, PLAIN_TAKE_BYTES = '<BBxxxxHHxxdd', 64
 local READ, ADJUST, PAUSE, RESET, REFUND, FOLLOW = 0, 1, 2, 3, 4, 5
 local RENEW_LEASE, RELEASE_LEASE, ABANDON_LEASE = 6, 7, 8
 local TAKE, RESERVE, RELEASE = 9, 10, 11

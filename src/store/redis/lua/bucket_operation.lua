@@ -74,3 +74,17 @@ local function commit_bucket(op, granted, is_repeat)
   return encode(BUCKET_READING, is_repeat and IS_REPEAT or op.insufficient and INSUFFICIENT or 0, op.reserved,
     op.recheck_in, op.limit.packed, op.whole, op.fraction, max(0, op.paused_until - op.as_of))
 end
+
+-- Most decisions are a PLAIN_TAKE from a stored bucket that has the tokens already, and that nobody waits for.
+-- This applies one without an operation's bookkeeping. Otherwise it changes nothing, and returns nothing.
+local function try_plain_take(stored, packed_limit, tokens, left)
+  local limit = stored.limit
+  if limit and limit.packed == packed_limit and not (stored.reservations or stored.state or stored.has_unknown_version)
+    and can_take(stored, tokens + left) and tokens + left <= limit.capacity then
+    if stored.as_of < now or stored.whole >= limit.capacity then
+      refill(stored, 0)
+    end
+    stored.whole, stored.dirty = stored.whole - tokens, true
+    return encode(BUCKET_READING, 0, 0, math.huge, packed_limit, stored.whole, stored.fraction, 0)
+  end
+end

@@ -8,8 +8,10 @@ for position = 1, #KEYS do
   keys[position] = load(keys[position])
 end
 
-local ops, reply, at, never = {}, { encode('<d', now) }, 1, math.huge
-while at < #transactions do
+local ops, reply, never = {}, { encode('<d', now) }, math.huge
+
+-- Applies the transaction that starts at `at`, and returns where the next one starts.
+local function apply(at)
   local count, mode, key, limits, fault
   count, mode, at = decode(TRANSACTION, transactions, at)
   local granted, is_repeat = true, mode == REPEAT
@@ -44,6 +46,18 @@ while at < #transactions do
       op.amount = 0
     end
     reply[#reply + 1] = (op.state and all_kinds.commit or commit_bucket)(op, granted, is_repeat)
+  end
+  return at
+end
+
+local at = 1
+while at < #transactions do
+  local _, mode, key, limits, tokens, left = decode(FIRST_OP, transactions, at)
+  local reading = mode == PLAIN_TAKE and try_plain_take(keys[key + 1], ARGV[FIRST_VALUE + limits], tokens, left)
+  if reading then
+    reply[#reply + 1], at = reading, at + PLAIN_TAKE_BYTES
+  else
+    at = apply(at)
   end
 end
 

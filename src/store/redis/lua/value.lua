@@ -7,6 +7,7 @@ local BALANCE_BYTES, RECORD_BYTES = 56, 60
 -- This byte of a reservation is zero, as a server's id has 48 bits. In the extension's first record it is not.
 local ID_HIGH_BYTE = 7
 local MAX_TTL_MS = 3e14 -- ten thousand years, which Redis can still add to its clock
+local NO_RESERVATIONS = {}
 
 -- The functions for all other kinds of limit, which are defined only if the batch needs them.
 local all_kinds
@@ -44,7 +45,7 @@ local function save(key, stored)
   end
   local value = encode(BALANCE, stored.limit.packed, stored.whole, stored.fraction, stored.as_of, stored.paused_until)
   local needed_until, others_wait, reservations = time_when_available(stored, stored.limit.capacity), false, ''
-  for _, r in ipairs(stored.reservations or {}) do
+  for _, r in ipairs(stored.reservations or NO_RESERVATIONS) do
     reservations = reservations
       .. encode(RESERVATION, r.server, r.waiter, r.priority, r.since, r.tokens, r.headroom, r.due, r.expires)
     needed_until, others_wait = max(needed_until, r.expires), others_wait or r.server ~= me
