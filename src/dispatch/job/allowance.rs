@@ -1,15 +1,11 @@
-//! Lets a job's caller bound the attempts that start, and watch them. A stored job needs that, since
-//! it may start only what its store has recorded.
+//! Lets a job's caller bound the attempts that start. A stored job needs that, since it may start only
+//! what its store has recorded.
 
-use std::{sync::Arc, task::Waker};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::{
-    bucket::Time,
-    limit::KeyState,
-    proto::{Progress, WaitReason},
-};
+use crate::{bucket::Time, proto::WaitReason};
 
 /// No attempt starts once any of these is reached. The counts are since the job was opened.
 #[derive(Clone)]
@@ -25,39 +21,6 @@ pub struct Allowance {
 #[derive(Default)]
 pub struct Deadline(Mutex<Time>);
 
-#[derive(Default)]
-pub struct JobStatus {
-    pub progress: Progress,
-    /// The number of attempts that have started.
-    pub attempts: u64,
-    /// The number that are taking their tokens, and may still start whatever the allowance.
-    pub starting: u64,
-    /// The memory that this job holds, and that all jobs do.
-    pub bytes: usize,
-    pub total_bytes: usize,
-    pub lacks_workers: bool,
-    /// This includes the slots of cancelled tasks that have not ended yet.
-    pub occupied_slots: usize,
-    pub paused_until: Option<Time>,
-    /// The state of the job's own `rate_limit`.
-    pub own_limit: Option<KeyState>,
-}
-
-/// The changes that a caller waits for: this many attempts, or another `lacks_workers` or `paused_until`.
-#[derive(Clone, Copy)]
-pub struct Interest {
-    attempts: Option<u64>,
-    seen: (bool, Option<Time>),
-}
-
-/// A job's allowance, and the caller that watches it.
-#[derive(Default)]
-pub struct Gate {
-    /// A job that has none may start any number of attempts.
-    allowance: Option<Allowance>,
-    watcher: Option<(Interest, Waker)>,
-}
-
 impl Allowance {
     pub const NONE: Self = Self {
         attempts: 0,
@@ -65,6 +28,21 @@ impl Allowance {
         deadline: None,
         has_backlog: false,
     };
+
+    /// Returns what the job waits for, if it may not start another attempt.
+    pub(super) fn wait_reason(
+        &self,
+        attempts: u64,
+        failures: u64,
+        now: Time,
+    ) -> Option<WaitReason> {
+        let has_expired = (self.deadline.as_ref()).is_some_and(|it| it.has_passed(now));
+        if has_expired || failures >= self.failures {
+            Some(WaitReason::Unspecified)
+        } else {
+            (attempts >= self.attempts).then_some(WaitReason::Tokens)
+        }
+    }
 }
 
 impl Deadline {
@@ -74,50 +52,5 @@ impl Deadline {
 
     pub fn has_passed(&self, now: Time) -> bool {
         now >= *self.0.lock()
-    }
-}
-
-impl Interest {
-    pub fn new(seen: &JobStatus, attempts: Option<u64>) -> Self {
-        let seen = (seen.lacks_workers, seen.paused_until);
-        Self { attempts, seen }
-    }
-}
-
-impl Gate {
-    pub fn set_allowance(&mut self, allowance: Allowance) {
-        self.allowance = Some(allowance);
-    }
-
-    /// Returns what the job waits for, if its allowance keeps it from starting another attempt.
-    pub fn closed_for(&self, attempts: u64, failures: u64, now: Time) -> Option<WaitReason> {
-        let allowed = self.allowance.as_ref()?;
-        let has_expired = (allowed.deadline.as_ref()).is_some_and(|it| it.has_passed(now));
-        if has_expired || failures >= allowed.failures {
-            Some(WaitReason::Unspecified)
-        } else {
-            (attempts >= allowed.attempts).then_some(WaitReason::Tokens)
-        }
-    }
-
-    pub fn has_backlog(&self) -> bool {
-        self.allowance.as_ref().is_some_and(|it| it.has_backlog)
-    }
-
-    pub fn watch(&mut self, interest: Interest, waker: &Waker) {
-        self.watcher = Some((interest, waker.clone()));
-    }
-
-    pub fn is_watched(&self) -> bool {
-        self.watcher.is_some()
-    }
-
-    /// Returns the watcher if what it waits for has happened. `state` is whether the job lacks
-    /// workers, and when its pause ends.
-    pub fn take_watcher(&mut self, attempts: u64, state: (bool, Option<Time>)) -> Option<Waker> {
-        let is_met = |(interest, _): &mut (Interest, Waker)| {
-            interest.seen != state || interest.attempts.is_some_and(|wanted| attempts >= wanted)
-        };
-        self.watcher.take_if(is_met).map(|(_, waker)| waker)
     }
 }

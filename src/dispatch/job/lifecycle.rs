@@ -8,13 +8,14 @@ use std::{
 
 use super::{
     abort_reasons,
-    allowance::{Allowance, Gate, Interest, JobStatus},
+    allowance::Allowance,
     backoff::BackoffItems,
     item::{self, Next, PendingItem},
     lanes::LaneId,
     progress::{JobState, with_other_handlers},
     running::RunningItems,
-    sweep::{ClaimsCheck, Sweep, rejection},
+    status::{Interest, JobStatus, Watcher},
+    sweep::{ClaimsCheck, Sweep},
     timers::{JobTimer, JobTimers},
     waiting::{Transition, WaitingItems},
     window::{ResultBatch, Window},
@@ -59,10 +60,10 @@ pub struct Job {
     /// The position at which the pool has the job listed as wanting a slot.
     listed_position: Option<Position>,
     timers: JobTimers,
-    gate: Gate,
+    /// A job that has none may start any number of attempts.
+    allowance: Option<Allowance>,
+    watcher: Watcher,
     sweep: Sweep,
-    /// The latest check of the caller's permissions, and the index below which it applies.
-    revocation: Option<(ClaimsCheck, u64)>,
     is_closed: bool,
     /// The source of the jitter in retry delays.
     rng: fastrand::Rng,
@@ -90,9 +91,9 @@ impl Job {
             position: handlers.last_position(spec.priority),
             listed_position: None,
             timers: JobTimers::new(&spec, now),
-            gate: Gate::default(),
-            sweep: Sweep::Done,
-            revocation: None,
+            allowance: None,
+            watcher: Watcher::default(),
+            sweep: Sweep::default(),
             is_closed: false,
             rng,
             spec,
@@ -141,7 +142,7 @@ impl Job {
     }
 
     pub fn set_allowance(&mut self, allowance: Allowance) {
-        self.gate.set_allowance(allowance);
+        self.allowance = Some(allowance);
     }
 
     pub fn set_own_limit(&mut self, state: KeyState, resources: &mut Resources) {
@@ -150,18 +151,14 @@ impl Job {
 
     /// Returns `Ready` once the job has changed as `interest` describes.
     pub fn poll_change(&mut self, interest: Interest, waker: &Waker, pool: &Pool) -> Poll<()> {
-        self.gate.watch(interest, waker);
+        self.watcher.set(interest, waker);
         self.take_watcher(pool)
             .map_or(Poll::Pending, |_| Poll::Ready(()))
     }
 
     pub fn status(&self, resources: &mut Resources) -> JobStatus {
         JobStatus {
-            progress: with_other_handlers(
-                self.progress(resources),
-                self.spec.pairing,
-                &resources.pool,
-            ),
+            progress: self.progress_for_caller(resources),
             attempts: self.running.attempts(),
             starting: self.waiting.reserved_slots() as u64,
             bytes: self.window.bytes(),
@@ -189,7 +186,7 @@ impl Job {
             self.abort(Fault::shutting_down());
         }
         for _ in 0..MAX_ITEMS_PER_REVIEW {
-            if self.sweep != Sweep::Done {
+            if !self.sweep.is_done() {
                 self.sweep_next(resources);
             } else if let Some((item, fault)) = self.window.admit_next() {
                 self.admit(item, fault, resources);
@@ -207,13 +204,13 @@ impl Job {
         }
         let has_waiting_items = !self.waiting.lanes().is_empty() || !self.backoff.is_empty();
         let needs_worker =
-            (has_waiting_items || self.gate.has_backlog()) && self.lacks_workers(&resources.pool);
+            (has_waiting_items || self.has_backlog()) && self.lacks_workers(&resources.pool);
         (self.timers).set_waiting_for_worker(needs_worker, &self.spec, resources.now);
-        if self.gate.is_watched() {
+        if self.watcher.is_set() {
             wakers.extend(self.take_watcher(&resources.pool));
         }
         self.window.collect_wakers(wakers, &mut resources.budget);
-        self.sweep != Sweep::Done || self.window.can_admit() || self.is_closed
+        !self.sweep.is_done() || self.window.can_admit() || self.is_closed
     }
 
     pub fn next_timer(&self) -> Time {
@@ -259,12 +256,7 @@ impl Job {
         let competing_jobs = resources.pool.handlers().runnable_jobs(self.handler);
         let mut batch = (self.window).take_batch(competing_jobs, &mut resources.budget);
         if with_progress || batch.end_status.is_some() {
-            let progress = self.progress(resources);
-            batch.progress = Some(with_other_handlers(
-                progress,
-                self.spec.pairing,
-                &resources.pool,
-            ));
+            batch.progress = Some(self.progress_for_caller(resources));
         }
         Poll::Ready(batch)
     }
@@ -343,8 +335,7 @@ impl Job {
     /// Fails each unfinished item whose claims `check` rejects. It must depend on the keys alone.
     /// Items that arrive later are not checked.
     pub fn revoke_items(&mut self, check: ClaimsCheck) {
-        self.revocation = Some((check, self.window.end_index()));
-        self.sweep = Sweep::START;
+        self.sweep.revoke(check, self.window.end_index());
     }
 
     pub fn info(&self, resources: &mut Resources) -> JobInfo {
@@ -358,6 +349,10 @@ impl Job {
         }
     }
 
+    fn progress_for_caller(&self, resources: &mut Resources) -> Progress {
+        with_other_handlers(self.progress(resources), self.spec.pairing, &resources.pool)
+    }
+
     fn progress(&self, resources: &mut Resources) -> Progress {
         let state = JobState {
             window: &self.window,
@@ -365,8 +360,8 @@ impl Job {
             backoff: &self.backoff,
             has_workers: resources.pool.handlers().has_workers(self.handler),
             is_paused: self.timers.is_paused(),
-            has_backlog: self.gate.has_backlog(),
-            gate_closed_for: self.gate_closed_for(resources.now),
+            has_backlog: self.has_backlog(),
+            allowance_wait: self.allowance_wait(resources.now),
         };
         let reason = state.wait_reason(&resources.queues, &mut resources.budget, resources.now);
         Progress {
@@ -420,19 +415,26 @@ impl Job {
         resources.pool.is_closing()
             || self.window.abort_reason().is_some()
             || self.timers.is_paused()
-            || self.gate_closed_for(resources.now).is_some()
+            || self.allowance_wait(resources.now).is_some()
             || (self.window.has_unread_results()
                 && self.window.is_over_budget(&mut resources.budget))
     }
 
-    fn gate_closed_for(&self, now: Time) -> Option<WaitReason> {
+    /// Returns what the job waits for, if its allowance is used up.
+    fn allowance_wait(&self, now: Time) -> Option<WaitReason> {
         let attempts = self.running.attempts() + self.waiting.reserved_slots() as u64;
-        self.gate.closed_for(attempts, self.window.failed(), now)
+        self.allowance
+            .as_ref()?
+            .wait_reason(attempts, self.window.failed(), now)
+    }
+
+    fn has_backlog(&self) -> bool {
+        self.allowance.as_ref().is_some_and(|it| it.has_backlog)
     }
 
     fn take_watcher(&mut self, pool: &Pool) -> Option<Waker> {
         let state = (self.lacks_workers(pool), self.timers.paused_until());
-        self.gate.take_watcher(self.running.attempts(), state)
+        self.watcher.take_if_met(self.running.attempts(), state)
     }
 
     fn apply(&mut self, transition: Option<Transition>, resources: &mut Resources) {
@@ -491,7 +493,7 @@ impl Job {
     fn force_abort(&mut self, reason: Fault) {
         if self.window.abort_reason().is_none() {
             self.window.abort(reason);
-            self.sweep = Sweep::START;
+            self.sweep.start();
         }
     }
 
@@ -501,7 +503,7 @@ impl Job {
         item: PendingItem,
         resources: &mut Resources,
     ) -> Option<PendingItem> {
-        let Some(error) = rejection(&item, &self.window, &self.revocation) else {
+        let Some(error) = self.sweep.rejection(&item, &self.window) else {
             return Some(item);
         };
         self.finish(item, error, resources);
@@ -510,8 +512,7 @@ impl Job {
 
     fn sweep_next(&mut self, resources: &mut Resources) {
         let items = (&mut self.running, &mut self.waiting, &mut self.backoff);
-        let reject = |item: &PendingItem| rejection(item, &self.window, &self.revocation);
-        if let Some((item, error)) = self.sweep.step(items, reject, resources) {
+        if let Some((item, error)) = self.sweep.step(items, &self.window, resources) {
             self.finish(item, error, resources);
         }
     }

@@ -1,6 +1,6 @@
 //! Works out what a job is mainly waiting for, to report it in the job's progress.
 
-use super::{backoff::BackoffItems, lanes::Lanes, window::Window};
+use super::{backoff::BackoffItems, lanes::Lanes, other_handlers, window::Window};
 use crate::{
     bucket::Time,
     dispatch::{
@@ -14,8 +14,6 @@ use crate::{
 
 /// Only this many lanes or items are inspected, so that reporting progress stays cheap.
 const SAMPLE_SIZE: usize = 32;
-/// A list of handlers ends once it has this many bytes, because it is sent every second.
-const MAX_LIST_BYTES: usize = 1024;
 
 /// The parts of a job's state that decide its [`WaitReason`].
 pub struct JobState<'a> {
@@ -26,7 +24,7 @@ pub struct JobState<'a> {
     pub is_paused: bool,
     pub has_backlog: bool,
     /// What the job waits for, if its allowance is used up.
-    pub gate_closed_for: Option<WaitReason>,
+    pub allowance_wait: Option<WaitReason>,
 }
 
 impl JobState<'_> {
@@ -45,7 +43,7 @@ impl JobState<'_> {
         } else if self.is_paused {
             WaitReason::Pause
         } else if lanes.need_slots() {
-            self.gate_closed_for.unwrap_or(WaitReason::Slot)
+            self.allowance_wait.unwrap_or(WaitReason::Slot)
         } else if !lanes.is_empty() {
             let mut waiters = lanes.waiters().take(SAMPLE_SIZE).flatten();
             match waiters.all(|id| queues.is_paused(id, now)) {
@@ -82,13 +80,7 @@ pub fn with_other_handlers(
     if progress.waiting_for() != WaitReason::Worker {
         return progress;
     }
-    let mut bytes = 0;
-    let fits = |name: &&str| {
-        let has_room = bytes < MAX_LIST_BYTES;
-        bytes += name.len();
-        has_room
-    };
     let names = pool.handlers().names_with_workers(pairing);
-    progress.other_handlers = names.take_while(fits).map(String::from).collect();
+    progress.other_handlers = other_handlers::as_list(names);
     progress
 }

@@ -21,9 +21,16 @@ use crate::{
 /// Fails for the claims of an item that the job's caller is not permitted to run.
 pub type ClaimsCheck = Box<dyn Fn(&[Claim]) -> Result<(), Fault> + Send>;
 
+#[derive(Default)]
+pub struct Sweep {
+    next: Place,
+    /// The latest check of the caller's permissions, and the index below which it applies.
+    revocation: Option<(ClaimsCheck, u64)>,
+}
+
 /// The next place that a sweep looks at.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub enum Sweep {
+enum Place {
     Running(TaskId),
     Waiting(LaneId),
     Backoff(u64),
@@ -32,11 +39,49 @@ pub enum Sweep {
 }
 
 impl Sweep {
-    pub const START: Self = Self::Running(0);
+    /// Starts from the first item, even if a sweep is in progress.
+    pub fn start(&mut self) {
+        self.next = Place::Running(0);
+    }
 
+    /// Starts a sweep for the items below `end_index` whose claims `check` rejects.
+    pub fn revoke(&mut self, check: ClaimsCheck, end_index: u64) {
+        self.revocation = Some((check, end_index));
+        self.start();
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.next == Place::Done
+    }
+
+    /// Looks at one item. If it may not run, removes it and returns it with its error.
+    pub fn step(
+        &mut self,
+        items: (&mut RunningItems, &mut WaitingItems, &mut BackoffItems),
+        window: &Window,
+        resources: &mut Resources,
+    ) -> Option<(PendingItem, item_result::Outcome)> {
+        let mut next = self.next;
+        let removed = next.step(items, |item| self.rejection(item, window), resources);
+        self.next = next;
+        removed
+    }
+
+    /// Returns the error for an item that may not run, because its job has ended or its keys are revoked.
+    pub fn rejection(&self, item: &PendingItem, window: &Window) -> Option<item_result::Outcome> {
+        if let Some(reason) = window.abort_reason() {
+            return Some(item::error(ErrorKind::Aborted, reason.clone()));
+        }
+        let (check, _) = (self.revocation.as_ref()).filter(|(_, end)| item.index() < *end)?;
+        let fault = check(item.item().claims()).err()?;
+        Some(item::error(ErrorKind::Invalid, fault))
+    }
+}
+
+impl Place {
     /// Looks at one item. If `reject` returns a reason for it, removes it and returns both. A lane is
     /// kept whole if its first item is accepted, since all of its items claim the same keys.
-    pub fn step<T>(
+    fn step<T>(
         &mut self,
         (running, waiting, backoff): (&mut RunningItems, &mut WaitingItems, &mut BackoffItems),
         reject: impl Fn(&PendingItem) -> Option<T>,
@@ -76,20 +121,4 @@ impl Sweep {
             Self::Done => None,
         }
     }
-}
-
-/// Returns the error for an item that may not run, because its job has ended or its keys are revoked.
-pub fn rejection(
-    item: &PendingItem,
-    window: &Window,
-    revocation: &Option<(ClaimsCheck, u64)>,
-) -> Option<item_result::Outcome> {
-    if let Some(reason) = window.abort_reason() {
-        return Some(item::error(ErrorKind::Aborted, reason.clone()));
-    }
-    let (check, _) = revocation.as_ref().filter(|(_, end)| item.index() < *end)?;
-    Some(item::error(
-        ErrorKind::Invalid,
-        check(item.item().claims()).err()?,
-    ))
 }

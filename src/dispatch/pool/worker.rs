@@ -6,12 +6,14 @@ use super::{
     attempt::{Attempt, Origin},
     commands::{Assignment, CommandQueue},
 };
-use crate::bucket::Time;
-use crate::dispatch::{
-    ids::{HandlerId, TaskId, WorkerId},
-    pairing::Pairing,
-    spec::Registration,
-    stats::WorkerLoad,
+use crate::{
+    bucket::Time,
+    dispatch::{
+        ids::{HandlerId, TaskId, WorkerId},
+        pairing::Pairing,
+        spec::Registration,
+        stats::WorkerLoad,
+    },
 };
 
 /// A worker's overdue tasks are remembered up to this number, or up to its slots if it has more.

@@ -19,8 +19,7 @@ use crate::{
         Claim, ConfiguredLimit, LimitMode, Policy, Readings, Rule,
         waiting::{QueueTable, WaitQueues},
     },
-    store::Holder,
-    store::{Change, Key, MemoryStore},
+    store::{Change, Holder, Key, MemoryStore},
     work_counter,
 };
 

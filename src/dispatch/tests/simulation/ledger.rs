@@ -119,7 +119,7 @@ impl Ledger {
     ///
     /// If the server has just cancelled an attempt, that may have raced with the attempt's grant, whose
     /// tokens are then spent on a task that is never sent (W3 in docs/rules.md).
-    pub fn settle(&mut self, server: ServerId, cancelled_attempts: u64, now: Time) {
+    pub fn check_holds_no_tokens(&mut self, server: ServerId, cancelled_attempts: u64, now: Time) {
         let account = &mut self.accounts[server];
         let has_cancelled = cancelled_attempts > account.cancelled_attempts;
         account.cancelled_attempts = cancelled_attempts;

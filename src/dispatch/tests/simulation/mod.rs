@@ -231,7 +231,11 @@ impl World {
             self.check_no_call_is_stuck();
             for (id, server) in self.servers.iter().enumerate() {
                 let attempts = server.scheduler.totals().attempts;
-                (self.ledger).settle(id, attempts.get(AttemptOutcome::Cancelled), self.now);
+                (self.ledger).check_holds_no_tokens(
+                    id,
+                    attempts.get(AttemptOutcome::Cancelled),
+                    self.now,
+                );
             }
             if self.now == end {
                 return;
