@@ -1,25 +1,21 @@
 //! The `paceline.v1.StoredJobs` service. This authenticates its calls, and bounds their memory.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use futures_util::{
-    StreamExt,
-    stream::{self, BoxStream},
-};
+use futures_util::stream::BoxStream;
 use http::HeaderMap;
 use prost::Message;
-use tokio::{
-    runtime::Handle,
-    sync::{OwnedSemaphorePermit, Semaphore},
-};
+use tokio::{runtime::Handle, sync::Semaphore};
 use tonic::{Request, Response, Status};
 
 use super::{
     framing::{self, EncodedResponse},
     generated::stored_jobs_server,
-    read_budget::{MessageRoom, ReadBudget},
+    read_budget::ReadBudget,
+    read_call::ReadCall,
     requests::Credentials,
     service::Reply,
+    store_calls::StoreCalls,
 };
 use crate::{
     fault::{Fault, Reason},
@@ -32,17 +28,11 @@ use crate::{
             intake::{Intake, Messages},
             paging::page_size,
         },
-        stored_jobs::{Reader, StoredJobs, Submission, require_access},
-        transport::{ConnectionId, ResetWhenStalled},
+        stored_jobs::{StoredJobs, Submission},
+        transport::ResetWhenStalled,
     },
 };
 
-/// A call can hold a few megabytes while it waits for the store, and further calls wait for it.
-const MAX_CALLS_ON_STORE: usize = 256;
-/// Each of those that wait holds at most a small message, or has its room in the intake.
-const MAX_WAITING_CALLS: usize = 4096;
-/// A call that has waited this long for the others fails, since the store is too slow for them all.
-const MAX_WAIT: Duration = Duration::from_secs(30);
 /// Decoding a large submit takes a thread and tens of megabytes, so few are decoded at once.
 const MAX_DECODERS: usize = 2;
 /// A submit up to this size takes less time to decode than to pass to another thread.
@@ -57,26 +47,12 @@ struct State {
     jobs: Option<Arc<StoredJobs>>,
     access: Arc<Access>,
     intake: Arc<Intake>,
-    calls_on_store: Semaphore,
-    waiting_calls: Semaphore,
+    store_calls: StoreCalls,
     decoders: Semaphore,
     /// Decoding shares the blocking threads of the runtime that started the server.
     runtime: Handle,
     readers: Arc<Semaphore>,
     read_budget: Arc<ReadBudget>,
-}
-
-struct ReadCall {
-    reader: Reader,
-    id: String,
-    credentials: Credentials,
-    budget: Arc<ReadBudget>,
-    /// The room of the last two messages. The transport asks for a message while the one before it
-    /// is still being sent.
-    rooms: [Option<MessageRoom>; 2],
-    connection: ConnectionId,
-    reset: ResetWhenStalled,
-    _permit: OwnedSemaphorePermit,
 }
 
 impl StoredJobsService {
@@ -91,8 +67,7 @@ impl StoredJobsService {
             jobs,
             access,
             intake,
-            calls_on_store: semaphore(MAX_CALLS_ON_STORE),
-            waiting_calls: semaphore(MAX_WAITING_CALLS),
+            store_calls: StoreCalls::new(),
             runtime: Handle::current(),
             decoders: semaphore(MAX_DECODERS),
             readers: semaphore(options.max_jobs.max(MIN_READERS)).into(),
@@ -138,14 +113,7 @@ impl StoredJobsService {
             Fault::new(Reason::NoJobStore, message)
         })?;
         let task = tokio::spawn(async move {
-            let too_many = || {
-                let message = "too many calls are waiting for the job store: try again later";
-                Fault::new(Reason::ServerFull, message)
-            };
-            let waiting = state.waiting_calls.try_acquire().map_err(|_| too_many())?;
-            let permit = tokio::time::timeout(MAX_WAIT, state.calls_on_store.acquire()).await;
-            let _permit = permit.map_err(|_| too_many())?;
-            drop(waiting);
+            let _permit = state.store_calls.admit().await?;
             call(jobs, Credentials::new(state.access.clone(), headers)).await
         });
         task.await.map_err(|_| Fault::shutting_down())?
@@ -210,17 +178,11 @@ impl stored_jobs_server::StoredJobs for StoredJobsService {
                     "too many calls are reading results: try again later, or raise --max-jobs";
                 Fault::new(Reason::ServerFull, message)
             })?;
-            let call = ReadCall {
-                id: request.id.clone(),
-                reader: jobs.read(&credentials.authenticate()?, request).await?,
-                credentials,
-                budget: state.read_budget.clone(),
-                rooms: [None, None],
-                connection,
-                reset,
-                _permit: permit,
-            };
-            Ok(stream::try_unfold(call, ReadCall::advance).boxed())
+            let id = request.id.clone();
+            let reader = jobs.read(&credentials.authenticate()?, request).await?;
+            let budget = state.read_budget.clone();
+            let call = ReadCall::new(reader, id, credentials, budget, connection, reset, permit);
+            Ok(call.into_stream())
         });
         let mut response = reply.await?;
         response.extensions_mut().insert(extension);
@@ -262,24 +224,5 @@ impl stored_jobs_server::StoredJobs for StoredJobsService {
             Ok(proto::DeleteJobResponse {})
         })
         .await
-    }
-}
-
-impl ReadCall {
-    /// The caller is authenticated again for each message, since the configuration may have changed.
-    async fn advance(mut self) -> Result<Option<(ReadResultsResponse, Self)>, Status> {
-        self.rooms = [self.rooms[1].take(), None];
-        let reserve = |bytes| {
-            self.rooms[1] = None;
-            self.rooms[1] = self.budget.reserve(bytes, self.connection, &self.reset.0);
-            self.rooms[1].is_some()
-        };
-        let message = self.reader.next(reserve).await?;
-        require_access(
-            &self.credentials.authenticate()?,
-            &self.id,
-            self.reader.owner(),
-        )?;
-        Ok(message.map(|message| (message, self)))
     }
 }
