@@ -14,8 +14,7 @@ use crate::{
         Claim, Readings,
         waiting::{QueueTable, WaitQueues},
     },
-    store::Holder,
-    store::{Key, MemoryStore},
+    store::{Holder, Key, MemoryStore},
 };
 
 struct World {

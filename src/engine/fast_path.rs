@@ -1,8 +1,7 @@
 //! The most common call: one claim on the memory store that needs no wait.
 //!
-//! It does the same as `Limiter`, without its lists and futures. The
-//! functions that it calls are `#[inline(always)]`, because copying their results would otherwise
-//! cost more than the arithmetic.
+//! It does the same as `Limiter`, without its lists and futures. The functions that it calls are
+//! `#[inline(always)]`, because copying their results would otherwise cost more than the arithmetic.
 
 use std::{sync::Arc, time::Duration};
 
@@ -93,7 +92,7 @@ impl<'a> FastPath<'a> {
         Ok(decided)
     }
 
-    /// The memory store answers at once, so one turn at the scheduler's lock covers the whole call.
+    /// The memory store answers at once, so the whole call takes the scheduler's lock only once.
     #[inline(never)]
     fn decide_with_queue(
         &self,

@@ -68,7 +68,7 @@ impl Access {
         self.confirm(&mut Identity::default(), headers)
     }
 
-    /// Like [`Self::authenticate`], for the headers that `identity` is from. It uses that up.
+    /// Like [`Self::authenticate`], for the headers that `identity` is from. This resets `identity`.
     pub fn confirm<'a>(
         &'a self,
         identity: &mut Identity,

@@ -18,7 +18,7 @@ pub enum Config {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub enum JobStore {
-    /// A SQLite file, which is created if need be. Only one server may have it open.
+    /// A SQLite file, which is created if it is missing. Only one server may have it open.
     File(PathBuf),
     /// The Redis of [`Options::redis`], where the whole group shares them.
     Redis,

@@ -46,7 +46,7 @@ impl ItemReader {
         // The thread is never joined, because a read of stdin cannot be interrupted.
         thread::spawn(move || {
             let name = input.name.clone();
-            // A panic must not pass for the end of the input, which `submit` would make final.
+            // A panic must not be mistaken for the end of the input, which `submit` would make final.
             let read = AssertUnwindSafe(|| self.read(input.into_records(warn), &batches));
             let panicked = |_| Err(io::Error::other("paceline has a bug: please report it"));
             if let Err(error) = catch_unwind(read).unwrap_or_else(panicked) {

@@ -71,7 +71,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     if let Some(duration) = args.reconnect_for {
         job = job.reconnect_for(duration);
     }
-    // The job is looked up first, so that a mistyped id does not cost the output's contents.
+    // The job is looked up first, so that a mistyped id does not erase the output.
     let first_status = look_up(&job, args.connection.address()).await?;
     let path = args.output.as_deref().filter(|path| *path != "-");
     let sink: Box<dyn Write> = match path {

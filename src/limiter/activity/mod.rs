@@ -72,7 +72,7 @@ pub struct Activity {
     granted: TopKeys,
     refused: TopKeys,
     waits: Mutex<WaitHistogram>,
-    /// Most calls do not wait, and counting them apart saves them the lock.
+    /// Most calls do not wait, and counting them separately avoids the lock.
     zero_waits: AtomicU64,
     history: Mutex<History>,
     unmatched_descriptors: AtomicU64,

@@ -9,8 +9,7 @@ use crate::{
     fault::Fault,
     limiter::Claim,
     proto,
-    server::validate,
-    server::{access::Permissions, client_usage::Resource},
+    server::{access::Permissions, client_usage::Resource, validate},
     store::{Holder, LeaseOnKeys, Reading},
     wire::duration,
 };

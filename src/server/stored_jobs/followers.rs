@@ -33,7 +33,7 @@ impl Followers {
 }
 
 impl Follower {
-    /// Waits for a change that this has not returned for yet.
+    /// Waits for a change that this follower has not seen yet.
     pub async fn changed(&mut self) {
         if let Some(changes) = &mut self.changes {
             _ = changes.changed().await;
@@ -44,7 +44,7 @@ impl Follower {
 impl Drop for Follower {
     fn drop(&mut self) {
         let mut jobs = self.followers.0.lock();
-        // The receiver goes under the lock, so that the last of several followers sees that it is.
+        // The receiver is dropped under the lock, so that the last follower finds the channel closed.
         self.changes = None;
         if jobs.get(&self.id).is_some_and(watch::Sender::is_closed) {
             jobs.remove(&self.id);

@@ -1,6 +1,6 @@
 //! Stored jobs: rules S1 to S8 in docs/rules.md.
 //!
-//! The job store is the only truth. Calls read and write it, and never talk to the dispatcher.
+//! The job store is the source of truth. Calls read and write it, and never talk to the dispatcher.
 //! `run/` takes each job that has work from the store, and is then one more caller of the
 //! dispatcher. Nothing is shown or acknowledged before the store has it.
 //!

@@ -113,7 +113,7 @@ impl<W: Write + Seek> Writer<W> {
         Ok(())
     }
 
-    /// Returns the index of these limits in the block's `specs`, and adds them if need be.
+    /// Returns the index of these limits in the block's `specs`, and adds them if they are new.
     fn spec(&mut self, limits: Limits) -> u32 {
         let index = find_or_push(&mut self.specs, limits);
         if let Some(new) = self.specs.get(self.block.specs.len()) {

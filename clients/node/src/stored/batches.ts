@@ -6,7 +6,7 @@ import type * as proto from "../rpc/messages.js";
 import { warn } from "../warnings.js";
 import { toStoredItem } from "./items.js";
 
-/** Reads an input one batch ahead of its taker, who never waits for a batch to fill. */
+/** Reads an input one batch ahead of its consumer, which never waits for a batch to fill. */
 export class Batches<Item> {
   readonly #input: Input<Item>;
   readonly #encoder: ItemEncoder<Item>;

@@ -72,7 +72,7 @@ impl<M: Name + Default> Requests<M> {
         if self.current.has_more() {
             self.room.iter_mut().for_each(Room::mark_undecoded);
         } else {
-            // Even an empty rest of the message would keep all of its memory.
+            // Even an empty remainder of the message would keep all of its memory.
             (self.current, self.room) = (Pieces::default(), None);
         }
         self.messages.hold_back(wait).await;

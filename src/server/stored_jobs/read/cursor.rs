@@ -1,7 +1,6 @@
 //! A reader's position, and its text. Callers store cursors, so the text starts with a version.
 
-use crate::fault::Fault;
-use crate::server::stored_jobs::job::Job;
+use crate::{fault::Fault, server::stored_jobs::job::Job};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Cursor {
@@ -42,7 +41,7 @@ impl Cursor {
         cursor.check(job).map(|()| cursor)
     }
 
-    /// Fails if reading on from here would miss results.
+    /// Fails if reading from here would miss results.
     pub fn check(self, job: &Job) -> Result<(), Fault> {
         let problem = match self {
             Self::Ordered { retry_round, .. } if retry_round != job.control.retry_rounds => {

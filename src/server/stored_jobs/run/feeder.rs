@@ -5,13 +5,17 @@ use std::collections::BTreeMap;
 use hashbrown::HashMap;
 use prost::Message;
 
-use crate::server::stored_jobs::{
-    format, items,
-    job::Job,
-    page::{PAGE_ITEMS, Page, page_of},
-    store::Store,
+use crate::{
+    fault::Fault,
+    proto::Item,
+    server::stored_jobs::{
+        format, items,
+        job::Job,
+        page::{PAGE_ITEMS, Page, page_of},
+        store::Store,
+    },
+    store::jobs::BlockQuery,
 };
-use crate::{fault::Fault, proto::Item, store::jobs::BlockQuery};
 
 /// One step looks at this many pages, and reads about this many bytes of items.
 const MAX_PAGES: u64 = 32;
@@ -24,7 +28,7 @@ const ITEM_OVERHEAD_BYTES: usize = 128;
 pub struct Feeder {
     /// The index of the next item to look at.
     next: u64,
-    /// The pages that have items in the dispatcher, so there are no more than those items.
+    /// The pages that have items in the dispatcher, so there is at most one for each such item.
     open: BTreeMap<u64, OpenPage>,
 }
 

@@ -1,5 +1,5 @@
-//! One run of a stored job in the dispatcher, from when this server takes it until it has no work,
-//! is stopped, or the server is.
+//! One run of a stored job in the dispatcher. It starts when this server takes the job, and ends when
+//! the job has no work or is stopped, or the server shuts down.
 
 use std::{ops::ControlFlow, pin::pin, time::Duration};
 
@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
     feeder::Feeder,
-    own_limit::{self, Reservation},
+    own_limit::{self, AttemptReservation},
     runners::{Registration, activity},
     saver::{End, Saver, Update, has_failed},
     supply::Supply,
@@ -31,7 +31,7 @@ const MAX_BATCHES_AT_ONCE: usize = 4;
 const INPUT_WAIT: Duration = Duration::from_secs(2);
 /// What the other servers know about the job's activity is at most about this old.
 const ACTIVITY_INTERVAL: Duration = Duration::from_millis(500);
-/// A run that has ended looks this often whether its cancelled tasks have.
+/// A run that has ended checks this often whether its cancelled tasks have ended too.
 const CANCELLED_TASKS_INTERVAL: Duration = Duration::from_millis(20);
 
 pub struct JobRun<'a> {
@@ -42,14 +42,14 @@ pub struct JobRun<'a> {
     feeder: Feeder,
     supply: Supply<'a>,
     /// This is `None` if the job has no limit of its own.
-    reservation: Option<Reservation>,
+    reservation: Option<AttemptReservation>,
     allowance: Allowance,
     unsaved: Vec<ItemResult>,
     /// The failures that have been taken from the dispatcher.
     failures: u64,
     saved_at: Instant,
     saved_pause: Option<Time>,
-    /// Why the dispatcher has ended the job, or the run must.
+    /// Why the dispatcher has ended the job, or why the run must end.
     cause_of_end: Option<Fault>,
 }
 
@@ -76,7 +76,7 @@ impl<'a> JobRun<'a> {
                 .spec()
                 .rate_limit
                 .as_ref()
-                .map(|_| Reservation::new()),
+                .map(|_| AttemptReservation::new()),
             allowance: Allowance::NONE,
             supply: Supply::new(runners, input.clone()),
             saved_pause: None,
@@ -206,7 +206,7 @@ impl<'a> JobRun<'a> {
                 Some(reservation) if reservation.is_due(&status) => return,
                 reservation => reservation
                     .as_ref()
-                    .map(Reservation::due)
+                    .map(AttemptReservation::due)
                     .unwrap_or_default(),
             };
             let (next_attempt, activity_due) = match self.activity_due(&status) {

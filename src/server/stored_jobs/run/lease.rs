@@ -10,7 +10,7 @@ use crate::{bucket::Time, dispatch::Deadline};
 /// The lease ends this much earlier here than in the store, whose clock may run a little faster.
 const MARGIN: Duration = Duration::from_secs(1);
 
-pub struct Lease {
+pub struct ServerLease {
     /// This is `None` if no other server shares the store.
     length: Option<Duration>,
     /// A deadline that has passed is replaced, and never extended. Each job then has to find out
@@ -18,7 +18,7 @@ pub struct Lease {
     deadline: Mutex<Arc<Deadline>>,
 }
 
-impl Lease {
+impl ServerLease {
     pub fn new(length: Option<Duration>) -> Self {
         let deadline = Mutex::default();
         Self { length, deadline }

@@ -1,4 +1,4 @@
-//! Keeps a job's own limit from being any fuller after a crash (S3 in docs/rules.md).
+//! Keeps a crash from adding tokens to a job's own limit (S3 in docs/rules.md).
 //!
 //! An attempt may start only if the store has it reserved. A server that takes over charges the limit
 //! for every reserved attempt. To make that cost little, only about a second's worth are reserved.
@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::server::stored_jobs::format::OwnLimit;
 use crate::{
     bucket::nanos,
     dispatch::JobStatus,
     limit::{KeyState, Limits, Moment, SavedState},
+    server::stored_jobs::format::OwnLimit,
     store::state_file::StoredUsage,
 };
 
@@ -23,7 +23,7 @@ const GROWTH: u64 = 4;
 
 /// The attempts that are reserved. Attempts are counted from the start of this run.
 #[derive(Default)]
-pub struct Reservation {
+pub struct AttemptReservation {
     /// The number of attempts that had started when it was made.
     first: u64,
     size: u64,
@@ -31,7 +31,7 @@ pub struct Reservation {
     review_at: Option<Instant>,
 }
 
-impl Reservation {
+impl AttemptReservation {
     /// Returns one that has no attempts, and is due to be renewed.
     pub fn new() -> Self {
         Self {

@@ -13,16 +13,18 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 use tokio_util::task::{TaskTracker, task_tracker::TaskTrackerToken};
 
-use super::{item_memory::ItemMemory, lease::Lease};
+use super::{item_memory::ItemMemory, lease::ServerLease};
 use crate::{
     dispatch::JobId,
     engine::{Engine, JobInput},
     proto,
-    server::access::Access,
-    server::stored_jobs::{
-        format::Activity,
-        job::{Job, describe_damaged},
-        store::Store,
+    server::{
+        access::Access,
+        stored_jobs::{
+            format::Activity,
+            job::{Job, describe_damaged},
+            store::Store,
+        },
     },
     store::jobs::JobRow,
     wire::duration,
@@ -32,7 +34,7 @@ pub struct Runners {
     store: Arc<Store>,
     engine: Arc<Engine>,
     access: Arc<Access>,
-    lease: Lease,
+    lease: ServerLease,
     item_memory: ItemMemory,
     max_running: usize,
     /// There is at most one task for each job id.
@@ -82,7 +84,7 @@ impl Runners {
         Self {
             item_memory: ItemMemory::new(max_total_bytes),
             max_running,
-            lease: Lease::new(store.lease()),
+            lease: ServerLease::new(store.lease()),
             store,
             engine,
             access,
@@ -98,7 +100,7 @@ impl Runners {
         &self.store
     }
 
-    /// Has this server look at a job that a call has changed.
+    /// Makes this server look at a job that a call has changed.
     pub fn notify(&self, id: &str) {
         if !self.notify_task(id) {
             self.poll_requested.notify_one();
@@ -174,7 +176,7 @@ impl Runners {
         &self.access
     }
 
-    pub(super) fn lease(&self) -> &Lease {
+    pub(super) fn lease(&self) -> &ServerLease {
         &self.lease
     }
 

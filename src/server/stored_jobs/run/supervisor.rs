@@ -12,7 +12,7 @@ use crate::store::jobs::Poll;
 
 /// Another server's calls take up to this long to reach a job that runs here.
 const SHARED_POLL_INTERVAL: Duration = Duration::from_millis(250);
-/// Nobody else changes a file, so this only makes up for a clock that has been set.
+/// Nobody else changes a file, so this poll matters only if the clock has been changed.
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(60);
 /// Calls and tasks that ask for a poll within this time share one.
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(2);
@@ -62,7 +62,7 @@ impl Supervisor {
             return SHARED_POLL_INTERVAL;
         };
         let has_lapsed = runners.lease().renew(sent, engine.now().time);
-        // A poll that failed may have taken a list of changed jobs with it.
+        // A poll that failed may have lost a list of changed jobs.
         if has_lapsed || self.reachable_since.is_none() {
             runners.notify_all_tasks();
             self.reachable_since = Some(Instant::now());

@@ -5,12 +5,14 @@ use std::time::Duration;
 use super::{job_run::JobRun, runners::Registration, saver::wait_to_retry};
 use crate::{
     fault::{Fault, Reason},
-    server::stored_jobs::{
-        format::{Progress, encode},
-        job::Job,
-        owner::Owner,
+    server::{
+        stored_jobs::{
+            format::{Progress, encode},
+            job::Job,
+            owner::Owner,
+        },
+        validate,
     },
-    server::validate,
     store::jobs::{Schedule, Write, Written},
 };
 
@@ -19,7 +21,7 @@ pub async fn handle_job(task: Registration) {
         match step(&task).await {
             Ok(Step::Finished) => return,
             Ok(Step::Changed) => {}
-            // The next server finds the job all the same, if only once the lease has expired.
+            // The next server still finds the job, at the latest when the lease expires.
             Err(_) if task.runners().engine().check_open().is_err() => return,
             Err(_) => wait_to_retry(&task).await,
         }
@@ -55,7 +57,7 @@ async fn step(task: &Registration) -> Result<Step, Fault> {
             }
             Schedule::IdleSince(since)
         }
-        // Another server can have the job at once.
+        // Another server can take the job over immediately.
         Ok(_) if task.runners().engine().check_open().is_err() => {
             Schedule::IdleSince(Duration::ZERO)
         }

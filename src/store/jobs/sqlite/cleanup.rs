@@ -1,4 +1,4 @@
-//! Removes the blocks of deleted jobs and shrinks the file, in steps, so that writes go on between.
+//! Removes the blocks of deleted jobs and shrinks the file, in steps, so that writes are not blocked.
 
 use rusqlite::{Connection, Result};
 

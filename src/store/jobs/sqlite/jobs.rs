@@ -26,7 +26,7 @@ use crate::{
     },
 };
 
-/// A deletion waits this long for the file to shrink. A large job's blocks go afterwards.
+/// A deletion waits this long for the file to shrink. A large job's blocks are removed later.
 const CLEANUP_WAIT: Duration = Duration::from_secs(2);
 
 pub struct SqliteJobs {

@@ -2,7 +2,7 @@
 //!
 //! SQLite reuses the log only after a checkpoint has copied all of it into the file. If the file
 //! could not grow for that, nothing could be written ever again. So the file gets its space before
-//! each commit. For when the log is still too short, a reserve file holds some more space.
+//! each commit. A reserve file holds some more space, in case the log is still too short.
 
 use std::{
     cell::Cell,

@@ -105,7 +105,7 @@ impl Writer {
         }
     }
 
-    /// Returns `None`, and ends this thread's service, if there is nothing to do.
+    /// Returns `None`, and marks the thread as stopped, if there is nothing to do.
     fn next_batch(&self) -> Option<Vec<Queued>> {
         let mut queue = self.queue.lock();
         let (mut batch, mut bytes) = (Vec::new(), 0);

@@ -39,7 +39,7 @@ pub struct Link {
     lease: Duration,
     connection: Mutex<Option<OpenConnection>>,
     epoch: Instant,
-    /// What Redis's clock showed at `epoch`, in microseconds, going by its replies.
+    /// What Redis's clock showed at `epoch`, in microseconds, as estimated from its replies.
     clock_offset: AtomicI64,
 }
 
