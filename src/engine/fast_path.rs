@@ -64,6 +64,11 @@ impl<'a> FastPath<'a> {
         if retry_after.is_some() {
             return Ok(None);
         }
+        if let Some(lease) = holder.lease()
+            && reading.as_ref().is_some_and(|it| it.holds_lease)
+        {
+            self.limiter.lease_calls().on_granted(lease);
+        }
         self.limiter.activity().record_wait(Duration::ZERO);
         Ok(Some(reading))
     }

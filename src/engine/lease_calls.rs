@@ -70,6 +70,11 @@ impl LeaseCalls {
         self.update(lease, |counts| counts.releases += 1);
     }
 
+    /// Has the calls that wait under a lease try again, since the store now answers them as repeats.
+    pub fn on_granted(&self, lease: &Lease) {
+        self.update(lease, |counts| counts.grants += 1);
+    }
+
     fn update(&self, lease: &Lease, change: impl FnOnce(&mut Counts)) {
         if let Some(counts) = self.0.lock().get(&name(lease)) {
             counts.send_modify(change);
@@ -95,7 +100,7 @@ impl LeaseCall<'_> {
         match result.as_ref().map(readings) {
             Ok(readings) if readings.iter().flatten().any(|it| it.holds_lease) => {
                 self.check_not_released()?;
-                self.calls.update(self.lease, |counts| counts.grants += 1);
+                self.calls.on_granted(self.lease);
             }
             // After a failure of the store, even one that lets the call pass, the outcome is unknown.
             Ok(readings) if readings.iter().all(Option::is_none) => return result,

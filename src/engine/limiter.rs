@@ -144,6 +144,10 @@ impl Limiter {
         Ok((waited, readings))
     }
 
+    pub(super) fn lease_calls(&self) -> &LeaseCalls {
+        &self.lease_calls
+    }
+
     /// Extends each lease on its keys, and returns whether it was still live on all of them.
     pub async fn renew_leases(&self, leases: &[LeaseOnKeys]) -> Result<Vec<bool>, Fault> {
         self.change_leases(leases, Change::RenewLease).await

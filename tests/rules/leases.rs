@@ -148,6 +148,22 @@ async fn l8_a_repeat_of_a_call_that_still_waits_is_granted_with_it() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn l8_a_waiting_call_is_granted_with_a_repeat_that_passes_it() {
+    let (server, k) = (TestServer::start().await, [limited("k", "2 concurrent")]);
+    server.hold(&k).await.unwrap();
+    let both = [k[0].with_tokens(2)];
+    let _ahead = server.wait_to_hold(&both, lease("ahead", 9000)).await;
+    let original = server.wait_to_hold(&k, lease("id", 9000)).await;
+    let repeat = server.acquire_with(AcquireRequest {
+        claims: k.to_vec(),
+        lease: Some(lease("id", 9000)),
+        priority: 5,
+        ..AcquireRequest::default()
+    });
+    assert_eq!(granted_at([original, repeat.await]).await, [0, 0]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn l8_a_release_cancels_the_call_that_waits_under_its_id() {
     let (server, k) = (TestServer::start().await, [limited("k", "1 concurrent")]);
     let held = server.hold(&k).await.unwrap();

@@ -138,13 +138,13 @@ impl<T: Io, H: RequestHandler> Future for Http2Connection<'_, T, H> {
                         reply,
                     )));
                     if calls.len() == MAX_CALLS_AT_ONCE {
-                        calls.into_iter().for_each(start);
+                        start_all(&mut calls, &this.inflow);
                         cx.waker().wake_by_ref();
                         return Poll::Pending;
                     }
                 }
                 Poll::Ready(None) => return Poll::Ready(Ok(())),
-                Poll::Pending if !calls.is_empty() => calls.drain(..).for_each(start),
+                Poll::Pending if !calls.is_empty() => start_all(&mut calls, &this.inflow),
                 Poll::Pending if this.windows.adjust(&mut this.connection, cx) => {}
                 Poll::Pending if this.pings.is_lost(this.inflow.received(), cx) => {
                     return Poll::Ready(Err(Http2Error::PingTimeout));
@@ -155,15 +155,23 @@ impl<T: Io, H: RequestHandler> Future for Http2Connection<'_, T, H> {
     }
 }
 
-/// Most calls are answered when they are first polled, so only the others get a task. A panic ends
-/// only its own call, as it would in a task.
-fn start(mut call: Pin<Box<impl Future<Output: Send> + Send + 'static>>) {
-    let poll = || {
-        call.as_mut()
-            .poll(&mut Context::from_waker(Waker::noop()))
-            .is_pending()
-    };
-    if catch_unwind(AssertUnwindSafe(poll)).unwrap_or(false) {
-        tokio::spawn(call);
+/// Most calls are answered when they are first polled, so only the others get a task. An earlier call
+/// that is still reading its request may have been woken by the same bytes, and must not be overtaken,
+/// so then all calls get one.
+fn start_all(
+    calls: &mut Vec<Pin<Box<impl Future<Output: Send> + Send + 'static>>>,
+    inflow: &Inflow,
+) {
+    let must_queue = inflow.open_requests() > calls.len();
+    for mut call in calls.drain(..) {
+        if must_queue || is_pending(call.as_mut()) {
+            tokio::spawn(call);
+        }
     }
+}
+
+/// Polls a call once. A panic ends only that call, as it would in a task.
+fn is_pending(call: Pin<&mut impl Future>) -> bool {
+    let poll = || call.poll(&mut Context::from_waker(Waker::noop()));
+    catch_unwind(AssertUnwindSafe(poll)).is_ok_and(|poll| poll.is_pending())
 }

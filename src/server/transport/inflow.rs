@@ -53,6 +53,7 @@ pub struct Inflow {
     unread: AtomicUsize,
     /// The part of `unread` that small windows would not have let in.
     excess: AtomicUsize,
+    open_requests: AtomicUsize,
     carries_results: AtomicBool,
     connection: AtomicWaker,
 }
@@ -68,6 +69,7 @@ impl Inflow {
             consumed: AtomicUsize::new(0),
             unread: AtomicUsize::new(0),
             excess: AtomicUsize::new(0),
+            open_requests: AtomicUsize::new(0),
             carries_results: AtomicBool::new(false),
             connection: AtomicWaker::new(),
         })
@@ -80,6 +82,19 @@ impl Inflow {
 
     pub(super) fn add_received(&self, bytes: usize) {
         self.received.fetch_add(bytes as u64, Relaxed);
+    }
+
+    /// Returns how many requests have been accepted and not yet read to their end.
+    pub(super) fn open_requests(&self) -> usize {
+        self.open_requests.load(Relaxed)
+    }
+
+    pub(super) fn open_request(&self) {
+        self.open_requests.fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn close_request(&self) {
+        self.open_requests.fetch_sub(1, Relaxed);
     }
 
     /// Returns how many bytes the endpoints have read from long requests since the last reset.

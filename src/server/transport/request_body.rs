@@ -34,6 +34,7 @@ pub struct RequestBody {
 
 impl RequestBody {
     pub(super) fn new(stream: RecvStream, inflow: Arc<Inflow>) -> Self {
+        inflow.open_request();
         Self {
             stream,
             inflow,
@@ -115,15 +116,22 @@ impl RequestBody {
             match ready!(self.stream.poll_data(cx)) {
                 Some(Ok(data)) if data.is_empty() => {}
                 Some(Ok(data)) => return Poll::Ready(Ok(Some(data))),
-                Some(Err(_)) => self.end = Some(Err(Broken)),
-                None => self.end = Some(Ok(())),
+                Some(Err(_)) => self.set_end(Err(Broken)),
+                None => self.set_end(Ok(())),
             }
+        }
+    }
+
+    fn set_end(&mut self, end: Result<(), Broken>) {
+        if self.end.replace(end).is_none() {
+            self.inflow.close_request();
         }
     }
 }
 
 impl Drop for RequestBody {
     fn drop(&mut self) {
+        self.set_end(Err(Broken));
         if self.unread > 0 {
             // The response may outlive this, and the connection's window must not wait for it.
             _ = self.stream.flow_control().release_capacity(self.unread);

@@ -26,18 +26,12 @@ pub async fn respond(
     mut reply: SendResponse<Bytes>,
 ) -> Result<(), h2::Error> {
     let mut response = pin!(response);
-    let mut has_waited = false;
     let Ok(response) = poll_fn(|cx| {
-        // A grant that arrives together with the cancellation must be dropped too, which frees its slots.
-        if std::mem::replace(&mut has_waited, true)
-            && let Poll::Ready(reset) = reply.poll_reset(cx)
-        {
+        // This comes first, so that a call or a grant that arrives with the cancellation holds no slot.
+        if let Poll::Ready(reset) = reply.poll_reset(cx) {
             return Poll::Ready(cancelled(reset));
         }
-        match response.as_mut().poll(cx) {
-            Poll::Ready(response) => Poll::Ready(Ok(response)),
-            Poll::Pending => reply.poll_reset(cx).map(cancelled),
-        }
+        response.as_mut().poll(cx).map(Ok)
     })
     .await?;
     let (body, stream, reset) = {

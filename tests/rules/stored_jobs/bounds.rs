@@ -103,6 +103,23 @@ async fn s3_j5_slow_jobs_leave_memory_for_the_others() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn s3_jobs_without_a_worker_take_no_share_of_memory() {
+    let jobs = Fixture::start_with(|options| options.max_total_bytes = 8 * MIB).await;
+    let unserved = JobSpec {
+        handler: "other".into(),
+        ..spec()
+    };
+    for id in 0..40 {
+        let job = request(&id.to_string(), unserved.clone(), items(1));
+        jobs.send(job).await.unwrap();
+    }
+    let worker = jobs.server.worker(8, |_| Reply::value(5000, None)).await;
+    jobs.submit(spec(), vec![item(blob(MIB / 4), &[]); 8]).await;
+    sleep(1000).await;
+    assert_eq!(worker.starts().len(), 8);
+}
+
+#[tokio::test(start_paused = true)]
 async fn s3_few_jobs_hold_a_large_item_beyond_the_budget() {
     let jobs = Fixture::start_with(|options| options.max_total_bytes = MIB / 2).await;
     for id in 0..30 {

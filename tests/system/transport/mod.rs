@@ -3,6 +3,7 @@
 mod leaving;
 #[cfg(target_os = "linux")]
 mod memory;
+mod order;
 mod raw_client;
 mod requests;
 mod stalls;

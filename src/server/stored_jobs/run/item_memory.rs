@@ -18,22 +18,37 @@ const MAX_LARGE_ITEMS_OVER_BUDGET: usize = 16;
 
 pub struct ItemMemory {
     max_total_bytes: usize,
+    /// Every [`Share`] has a clone of this, so it counts them.
+    shares: Arc<()>,
     reads: Semaphore,
     large_items: Arc<Semaphore>,
+}
+
+/// A job counts among those that share the memory for as long as it has this.
+pub struct Share {
+    _counted: Arc<()>,
 }
 
 impl ItemMemory {
     pub fn new(max_total_bytes: usize) -> Self {
         Self {
             max_total_bytes,
+            shares: Arc::new(()),
             reads: Semaphore::new(MAX_READS),
             large_items: Arc::new(Semaphore::new(MAX_LARGE_ITEMS_OVER_BUDGET)),
         }
     }
 
-    /// Returns how many more bytes a job should read. Stored jobs share half of the total equally.
-    pub fn room_for(&self, job: &JobStatus, running_jobs: usize) -> usize {
-        let share = self.max_total_bytes / 2 / running_jobs.max(1);
+    pub fn take_share(&self) -> Share {
+        Share {
+            _counted: self.shares.clone(),
+        }
+    }
+
+    /// Returns how many more bytes a job should read. The shares divide half of the total equally.
+    pub fn room_for(&self, job: &JobStatus) -> usize {
+        let shares = Arc::strong_count(&self.shares) - 1;
+        let share = self.max_total_bytes / 2 / shares.max(1);
         let free = self.max_total_bytes.saturating_sub(job.total_bytes);
         share.saturating_sub(job.bytes).min(free)
     }

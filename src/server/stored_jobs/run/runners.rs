@@ -36,7 +36,6 @@ pub struct Runners {
     access: Arc<Access>,
     lease: ServerLease,
     item_memory: ItemMemory,
-    max_running: usize,
     /// There is at most one task for each job id.
     tasks: Mutex<HashMap<String, TaskState>>,
     tracker: TaskTracker,
@@ -83,7 +82,6 @@ impl Runners {
         let max_running = max_running.min(Semaphore::MAX_PERMITS);
         Self {
             item_memory: ItemMemory::new(max_total_bytes),
-            max_running,
             lease: ServerLease::new(store.lease()),
             store,
             engine,
@@ -182,10 +180,6 @@ impl Runners {
 
     pub(super) fn item_memory(&self) -> &ItemMemory {
         &self.item_memory
-    }
-
-    pub(super) fn running_jobs(&self) -> usize {
-        self.max_running - self.free_capacity()
     }
 
     pub(super) fn free_capacity(&self) -> usize {

@@ -3,7 +3,7 @@
 use prost::Message;
 use tokio::{sync::OwnedSemaphorePermit, time::sleep};
 
-use super::{feeder::Feeder, runners::Runners, saver::RETRY_INTERVAL};
+use super::{feeder::Feeder, item_memory::Share, runners::Runners, saver::RETRY_INTERVAL};
 use crate::{
     dispatch::JobStatus,
     engine::JobInput,
@@ -17,6 +17,7 @@ use crate::{
 pub struct Supply<'a> {
     runners: &'a Runners,
     input: JobInput,
+    share: Option<Share>,
     /// This is held while the job has a large item that it read beyond the memory budget.
     permit: Option<OwnedSemaphorePermit>,
     /// The size of the next item, if it has been read and had no room.
@@ -28,14 +29,20 @@ impl<'a> Supply<'a> {
         Self {
             runners,
             input,
+            share: None,
             permit: None,
             next_item_bytes: 0,
         }
     }
 
     /// Jobs can wait for a worker for days, so until there is one, their items stay in the store.
-    pub fn is_wanted(&self, status: &JobStatus) -> bool {
-        !status.lacks_workers && (status.bytes == 0 || self.room(status) > 0)
+    pub fn is_wanted(&mut self, status: &JobStatus) -> bool {
+        if status.lacks_workers {
+            self.share.take_if(|_| status.bytes == 0);
+            return false;
+        }
+        (self.share).get_or_insert_with(|| self.runners.item_memory().take_share());
+        status.bytes == 0 || self.room(status) > 0
     }
 
     pub fn on_saved(&mut self, feeder: &Feeder) {
@@ -81,7 +88,7 @@ impl<'a> Supply<'a> {
     }
 
     fn room(&self, status: &JobStatus) -> usize {
-        (self.runners.item_memory()).room_for(status, self.runners.running_jobs())
+        self.runners.item_memory().room_for(status)
     }
 
     fn may_hold_next_item(&mut self, status: &JobStatus) -> bool {
