@@ -59,7 +59,7 @@ def in_memory() -> Iterator[Measurement]:
                 raise AssertionError("the balances are wrong")
 
     def rate(what: str, figure: float, goal: float) -> Measurement:
-        what = f"{what}: decisions a CPU second"
+        what = f"{what}: decisions a server CPU second"
         return Measurement(what, figure, goal, "throttlecrab, unary", theirs.per_cpu_second)
 
     yield rate("TryConsume", ours.per_cpu_second, 1.5)

@@ -12,16 +12,16 @@ use std::{
 use tokio::{task::yield_now, time::Instant};
 
 const SPIN_TIME: Duration = Duration::from_micros(100);
-/// After a spin that was in vain, twice as many calls as before go without, up to this many. With a
-/// distant server, that wastes a tenth of a microsecond for each call.
-const MAX_CALLS_WITHOUT: u32 = 1024;
+/// After a spin that ends with no answer, twice as many calls as before skip it, up to this many. With
+/// a distant server, that wastes a tenth of a microsecond for each call.
+const MAX_CALLS_TO_SKIP: u32 = 1024;
 
 /// Races between threads can only make a call spin or not spin, so no ordering is needed.
 #[derive(Default)]
 pub struct Spinner {
     calls_in_progress: AtomicUsize,
-    /// The calls that are still to go without spinning, and how many did after the last failure.
-    calls_without: AtomicU32,
+    /// The calls that are still to skip the spin, and how many did after the last failure.
+    calls_to_skip: AtomicU32,
     backoff: AtomicU32,
 }
 
@@ -33,7 +33,7 @@ impl Spinner {
         let is_alone = self.calls_in_progress.fetch_add(1, Relaxed) == 0;
         let _in_progress = InProgress(&self.calls_in_progress);
         let is_skipped =
-            || (self.calls_without).fetch_update(Relaxed, Relaxed, |it| it.checked_sub(1));
+            || (self.calls_to_skip).fetch_update(Relaxed, Relaxed, |it| it.checked_sub(1));
         if is_alone && is_skipped().is_err() {
             tokio::select! {
                 biased;
@@ -43,9 +43,9 @@ impl Spinner {
                 }
                 () = spin() => {}
             }
-            let backoff = (2 * self.backoff.load(Relaxed)).clamp(1, MAX_CALLS_WITHOUT);
+            let backoff = (2 * self.backoff.load(Relaxed)).clamp(1, MAX_CALLS_TO_SKIP);
             self.backoff.store(backoff, Relaxed);
-            self.calls_without.store(backoff, Relaxed);
+            self.calls_to_skip.store(backoff, Relaxed);
         }
         future.await
     }
