@@ -51,6 +51,8 @@ impl BlockBuilder {
         {
             self.end_block();
         }
+        // Growing only for the checksum would double the memory of a large item's block.
+        self.contents.reserve(bytes + checksum::BYTES);
     }
 
     fn end_block(&mut self) {

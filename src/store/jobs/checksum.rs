@@ -2,6 +2,8 @@
 
 use bytes::Bytes;
 
+pub const BYTES: usize = size_of::<u32>();
+
 pub fn append(mut contents: Vec<u8>) -> Bytes {
     contents.extend(crc32fast::hash(&contents).to_le_bytes());
     contents.into()

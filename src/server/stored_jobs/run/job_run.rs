@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
     feeder::Feeder,
+    item_memory::UnsavedBytes,
     own_limit::{self, AttemptReservation},
     runners::{Registration, activity},
     saver::{End, Saver, Update, has_failed},
@@ -45,6 +46,7 @@ pub struct JobRun<'a> {
     reservation: Option<AttemptReservation>,
     allowance: Allowance,
     unsaved: Vec<ItemResult>,
+    unsaved_bytes: UnsavedBytes<'a>,
     /// The failures that have been taken from the dispatcher.
     failures: u64,
     saved_at: Instant,
@@ -81,6 +83,7 @@ impl<'a> JobRun<'a> {
             supply: Supply::new(runners, input.clone()),
             saved_pause: None,
             unsaved: Vec::new(),
+            unsaved_bytes: runners.item_memory().count_unsaved(),
             failures: 0,
             saved_at: Instant::now(),
             cause_of_end,
@@ -262,6 +265,7 @@ impl<'a> JobRun<'a> {
     /// An aborted item gets no result, and runs when the job does again.
     fn take(&mut self, batch: ResultBatch) {
         self.failures += batch.results.iter().filter(|it| has_failed(it)).count() as u64;
+        self.unsaved_bytes.add(&batch.results);
         (self.unsaved).extend(batch.results.into_iter().filter(|it| !is_aborted(it)));
         if let Some(Err(fault)) = batch.end_status {
             self.cause_of_end.get_or_insert(fault);
@@ -303,6 +307,7 @@ impl<'a> JobRun<'a> {
         self.saver
             .save(update, &mut self.feeder, on_failure)
             .await?;
+        self.unsaved_bytes.clear();
         self.supply.on_saved(&self.feeder);
 
         self.saved_pause = status.paused_until;

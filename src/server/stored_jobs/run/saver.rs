@@ -223,7 +223,10 @@ fn add_results(
 ) {
     let mut rest = results.iter().copied().peekable();
     while let Some(first) = rest.next() {
-        let (mut contents, mut next) = (Vec::new(), Some(first));
+        // A large result has a block to itself, and growing that would double its memory.
+        let mut contents =
+            Vec::with_capacity(message::encoded_len(LIST_FIELD, first) + checksum::BYTES);
+        let mut next = Some(first);
         while let Some(result) = next {
             message::encode(LIST_FIELD, result, &mut contents);
             page.set(result.index(), *next_key, has_failed(result));
