@@ -64,6 +64,8 @@ struct World {
     /// All the claims of each item ever sent, by its id.
     item_claims: Vec<Vec<Claim>>,
     max_item_claims: usize,
+    /// A scenario sets this if it must find a task running.
+    min_task_time: Duration,
     succeeded_items: usize,
     kinds: Kinds,
     limits: Vec<Limits>,
@@ -131,6 +133,7 @@ impl World {
             ledger: ledger::Ledger::default(),
             item_claims: Vec::new(),
             max_item_claims: 2,
+            min_task_time: Duration::ZERO,
             succeeded_items: 0,
             kinds: Kinds::OnlyBuckets,
             limits: (0..KEYS)

@@ -16,6 +16,7 @@ fn call_behind_a_task(mut rng: Rng, waiting_on: usize) -> World {
     let round_trips = [(); 2].map(|()| [Duration::from_micros(rng.u64(500..30_000)); KEYS]);
     let mut world = World::new(rng, round_trips.into());
     (world.kinds, world.max_item_claims) = (Kinds::All, 0);
+    world.min_task_time = Duration::from_millis(1);
     world.limits[0] = "1 concurrent".parse().unwrap();
     world.add_worker(0, HANDLERS.map(String::from).into(), 1);
     let spec = JobSpec {

@@ -216,6 +216,7 @@ fn w6_a_job_is_not_held_up_by_a_reservation_that_ranks_below_it() {
 fn j1_a_task_that_the_other_server_bounces_runs_later() {
     for_each_seed(SEEDS, |rng| {
         let mut world = two_servers(rng, Limit::per_second(100.0, 10));
+        world.min_task_time = Duration::from_millis(1);
         // A bounce that counted as an attempt or as a lost worker would fail the item.
         let job = |world: &mut World| JobSpec {
             claims: Vec::new(),

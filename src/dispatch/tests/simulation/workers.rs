@@ -205,7 +205,7 @@ impl World {
             let answer_at = if self.fault_occurs(30) {
                 Time::NEVER
             } else {
-                self.now + self.random_delay(longest)
+                self.now + self.random_delay(longest).max(self.min_task_time)
             };
             self.workers[position].tasks.push(Task {
                 assignment,
