@@ -18,7 +18,7 @@ KEY = b"0123456789abcdef"
 # The bucket refills at one token a second.
 CAPACITY = 1_000_000_000
 SECONDS = 3
-# A deployment has a client with a token, and a configured limit. The token is as long as a real one.
+# A deployment has a configured limit, and a client with a token of this length.
 TOKEN = "Zq3vL8nK1xWb7RfT5yHc9MdJ2sGp6AeU0oIk4BtN8wY"
 CONFIG = f"""
 [[limits]]
@@ -35,7 +35,7 @@ keys = ["{KEY[:4].decode()}*"]
 def call(server: Child, path: str, request: bytes) -> bytes:
     with grpc.insecure_channel(f"127.0.0.1:{server.port}") as channel:
         method: grpc.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary(path)
-        return method(request, metadata=[("authorization", f"Bearer {TOKEN}")])
+        return method(request, metadata=(("authorization", f"Bearer {TOKEN}"),))
 
 
 @dataclass
