@@ -14,7 +14,7 @@ use crate::{
     bucket::Time,
     dispatch::{
         ids::{HandlerId, JobId, WorkerId},
-        pool::{Pool, Worker},
+        pool::Pool,
         spec::JobSpec,
     },
     fault::Fault,
@@ -130,7 +130,14 @@ impl WaitingItems {
         self.lanes.set_waiter(id, waiter);
         self.lanes.set_state(id, LaneState::TakingTokens(worker));
         self.reserved_slots += 1;
-        pool.update(worker, Worker::reserve_slot);
+        // Two isolated items must not both take tokens for one worker, which can run only one.
+        let is_isolated = self.lanes[id].is_isolated();
+        pool.update(worker, |worker| {
+            worker.reserve_slot();
+            if is_isolated {
+                worker.set_has_isolated_task(true);
+            }
+        });
         queues.try_take(waiter, now);
         None
     }
@@ -273,7 +280,13 @@ impl WaitingItems {
             }
             _ => return,
         };
-        pool.update(worker, |worker| worker.release_slots(1));
+        let is_isolated = self.lanes[id].is_isolated();
+        pool.update(worker, |worker| {
+            worker.release_slots(1);
+            if is_isolated {
+                worker.set_has_isolated_task(false);
+            }
+        });
         self.reserved_slots -= 1;
         self.lanes.set_state(id, LaneState::NeedsTokens);
     }

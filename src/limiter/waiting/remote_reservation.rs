@@ -23,6 +23,9 @@ const MAX_DRIFT: Duration = Duration::from_millis(50);
 /// A waiter that has changed queues this often is alternating between busy buckets. From then on it
 /// reserves all of its buckets without slots in the store, and not only the one whose queue it is in.
 const MOVES_BEFORE_RESERVING_ALL: u8 = 2;
+/// Such a waiter reserves again at most this often. Each reply can move it to another queue, so
+/// otherwise every request could cause several more.
+const MIN_INTERVAL_AFTER_MOVES: Duration = Duration::from_millis(25);
 
 /// The store keeps a reservation for this long past its due time.
 const GRACE: Duration = Duration::from_millis(100);
@@ -49,6 +52,8 @@ pub struct RemoteReservation {
     /// The queues whose buckets the store has been asked to reserve tokens in.
     reserved: SmallVec<[QueueId; 2]>,
     moves: u8,
+    /// After a move, the waiter does not reserve again before this time.
+    not_before: Time,
 }
 
 impl RemoteReservation {
@@ -60,6 +65,7 @@ impl RemoteReservation {
             sent_due: None,
             reserved: SmallVec::new(),
             moves: 0,
+            not_before: Time::ZERO,
         }
     }
 
@@ -73,11 +79,21 @@ impl RemoteReservation {
     }
 
     /// Reserves tokens for a waiter at the front of a queue, unless the store is already up to date.
-    pub fn renew(&mut self, needs: &[Need], wait: FrontWait, table: &mut QueueTable, now: Time) {
+    /// Returns when to call this again.
+    pub fn renew(
+        &mut self,
+        needs: &[Need],
+        wait: FrontWait,
+        table: &mut QueueTable,
+        now: Time,
+    ) -> Time {
         let FrontWait { queue, due, .. } = wait;
         let own_since = self.waiting_since.unwrap_or(now);
         let since = table[queue].remote_mut().start_waiting(own_since);
         self.waiting_since = Some(since);
+        if self.reserved.is_empty() && now < self.not_before {
+            return self.not_before;
+        }
         let wanted: SmallVec<[(&Need, Duration); 2]> = (needs.iter())
             .filter_map(|need| Some((need, self.due_in(need, wait, table, now)?)))
             .collect();
@@ -98,7 +114,10 @@ impl RemoteReservation {
         };
         let is_current = (self.sent_due).is_some_and(|sent| needed_until <= sent + MAX_DRIFT);
         if is_current && state.recheck_at() > now && self.reserved.len() == wanted.len() {
-            return;
+            return state.recheck_at();
+        }
+        if self.moves >= MOVES_BEFORE_RESERVING_ALL {
+            self.not_before = now + MIN_INTERVAL_AFTER_MOVES;
         }
         state.start_recheck();
         self.sent_due = Some(due);
@@ -111,6 +130,7 @@ impl RemoteReservation {
             };
             table.request_change(need.queue, reserve, false);
         }
+        table[queue].remote_mut().recheck_at()
     }
 
     /// Returns when one need's tokens must be there, or `None` if they must not be reserved. Zero

@@ -330,8 +330,7 @@ impl WaitQueues {
                             lacks_slots,
                             slots_until,
                         };
-                        remote.renew(needs, wait, table, now);
-                        first_due = first_due.min(table[queue].remote_mut().recheck_at());
+                        first_due = first_due.min(remote.renew(needs, wait, table, now));
                     }
                     continue;
                 }

@@ -23,6 +23,9 @@ use crate::{
     store::{Change, Holder, RemoteRank},
 };
 
+/// A job keeps a slot for this long to learn the outcome of another waiter's take.
+const STORE_REPLY_WAIT: Duration = Duration::from_millis(100);
+
 #[derive(Debug, Clone, Copy)]
 pub enum Kind {
     /// An `Acquire` call.
@@ -282,7 +285,16 @@ impl Waiter {
         let is_next = self.state == State::Queued(id) && blocker.is_none();
         // A concurrency limit's slot may be released at any time.
         let is_soon = wait <= refill || wait == Duration::MAX;
-        (is_next && ready_since + refill <= now && is_soon).then(|| now + refill)
+        // Other servers may be leaving the tokens for this waiter. A take that has passed it is then
+        // refused, and would pass it again while it asks for another slot.
+        let may_be_refused = self.remote.is_some() && queue.bucket().in_flight() > 0;
+        let span = match (is_soon, may_be_refused) {
+            (true, false) => refill,
+            (true, true) => refill.max(STORE_REPLY_WAIT),
+            (false, true) => STORE_REPLY_WAIT,
+            (false, false) => return None,
+        };
+        (is_next && ready_since + refill <= now).then(|| now + span)
     }
 
     pub fn set_holder(&mut self, holder: Holder) {

@@ -345,20 +345,39 @@ fn for_each_seed(count: u64, scenario: fn(Rng)) {
     }
 }
 
+fn with_random_faults(mut world: World) {
+    world.inject_faults();
+    world.finish();
+}
+
 #[test]
 fn the_rules_hold_under_random_faults() {
-    for_each_seed(200, |rng| {
-        let mut world = World::random(rng);
-        world.inject_faults();
-        world.finish();
-    });
+    for_each_seed(200, |rng| with_random_faults(World::random(rng)));
 }
 
 #[test]
 fn the_rules_hold_for_every_kind_of_limit() {
     for_each_seed(40, |rng| {
-        let mut world = World::random(rng).with_every_kind();
-        world.inject_faults();
-        world.finish();
+        with_random_faults(World::random(rng).with_every_kind());
     });
+}
+
+#[test]
+fn a_waiter_that_alternates_between_queues_does_not_flood_the_store() {
+    for seed in [9_004_083, 9_207_040] {
+        with_random_faults(World::random(Rng::with_seed(seed)));
+    }
+}
+
+#[test]
+fn a_waiter_whose_slot_is_borrowed_is_not_passed_forever_by_a_refused_take() {
+    for seed in [9_003_455, 9_103_816] {
+        with_random_faults(World::random(Rng::with_seed(seed)).with_every_kind());
+    }
+}
+
+#[test]
+fn two_isolated_items_do_not_take_tokens_for_one_worker() {
+    with_random_faults(World::random(Rng::with_seed(9_109_291)));
+    with_random_faults(World::random(Rng::with_seed(9_210_817)).with_every_kind());
 }
