@@ -196,11 +196,14 @@ impl CachedBucket {
         }
     }
 
-    /// Remembers an inline limit, unless the bucket already has one.
-    pub fn or_inline_limit(&mut self, limit: Option<&Limits>) {
-        if self.inline.is_none() {
-            self.inline = limit.cloned();
+    /// Remembers an inline limit, unless the bucket already has one. Returns true if it is the bucket's
+    /// first limit of any kind, as when the queue was opened only to release a lease.
+    pub fn or_inline_limit(&mut self, limit: Option<&Limits>, policy: &Policy, now: Time) -> bool {
+        if self.inline.is_some() || limit.is_none() {
+            return false;
         }
+        self.inline = limit.cloned();
+        self.rule.is_err() && self.apply_policy(policy, now)
     }
 
     /// Returns true if the limit is now in force, which it is not under a configured one that is

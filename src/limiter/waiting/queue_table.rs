@@ -75,7 +75,10 @@ impl QueueTable {
     pub fn retain(&mut self, key: &Key, inline: Option<&Limits>, now: Time) -> QueueId {
         if let Some(id) = self.find(key) {
             self.add_reference(id);
-            self[id].bucket_mut().or_inline_limit(inline);
+            let bucket = self.open[id].queue.bucket_mut();
+            if bucket.or_inline_limit(inline, &self.policy, now) {
+                self.request_change(id, Change::Read, false);
+            }
             return id;
         }
         let id = self.insert(CachedBucket::new(

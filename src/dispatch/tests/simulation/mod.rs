@@ -381,3 +381,8 @@ fn two_isolated_items_do_not_take_tokens_for_one_worker() {
     with_random_faults(World::random(Rng::with_seed(9_109_291)));
     with_random_faults(World::random(Rng::with_seed(9_210_817)).with_every_kind());
 }
+
+#[test]
+fn a_read_has_its_inline_limit_while_its_key_releases_a_lease() {
+    with_random_faults(World::random(Rng::with_seed(9_009_253)).with_every_kind());
+}
