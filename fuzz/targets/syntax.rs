@@ -59,7 +59,7 @@ fn grpc_timeout(text: &str) {
     ];
     // gRPC does not allow a plus sign, but accepting one does no harm.
     let expected = parse_simple(text.strip_prefix('+').unwrap_or(text), &units);
-    assert_eq!(deadline::time_left(&metadata), expected);
+    assert_eq!(deadline::time_left(metadata.as_ref()), expected);
 }
 
 /// Parses digits followed by one of `units`, each of which is a name and its nanoseconds.
