@@ -178,7 +178,7 @@ test("a status with no reason is a plain PacelineError", async (t) => {
 describe("no call waits for ever", { concurrency: true }, () => {
   test("on a server that froze before the connection", async (t) => {
     const server = await startServer(t);
-    server.child.kill("SIGSTOP");
+    await server.freeze();
     const source = `import { Client } from "paceline";
       for (const tlsServerName of [undefined, "limits.test"]) {
         new Client({ tlsServerName }).acquire("k").catch((error) => console.log(String(error)));
@@ -192,7 +192,7 @@ describe("no call waits for ever", { concurrency: true }, () => {
     await client.acquire(DAILY);
     const failed = assert.rejects(client.acquire(DAILY), Unavailable);
     await eventually(async () => (await server.metric("waiters")) === 1);
-    server.child.kill("SIGSTOP");
+    await server.freeze();
     await failed;
   });
 

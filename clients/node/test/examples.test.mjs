@@ -60,7 +60,7 @@ describe("the examples", { concurrency: 2, timeout: 5 * TIMEOUT_MS }, () => {
     const caller = run(t, server, "caller");
     await eventually(async () => (await pause()) && (await server.metric("waiters")) === 1);
     // The caller is stopped meanwhile, so that a slow restart cannot use up its resends.
-    caller.child.kill("SIGSTOP");
+    await caller.freeze();
     server.child.kill("SIGTERM");
     await server.exited;
     await startServer(t, { listen: server.address });

@@ -169,12 +169,12 @@ test("a blocked event loop does not let a request past its limit", async (t) => 
   assert.equal((await get()).status, 429);
 });
 
-for (const [outage, signal] of Object.entries({ down: "SIGKILL", frozen: "SIGSTOP" })) {
+for (const outage of ["down", "frozen"]) {
   test(`onFailure applies to requests with claims while the limiter is ${outage}`, async (t) => {
     captureWarnings(t);
     const { server, client: limiter } = await serverAndClient(t);
     await limiter.tryConsume(claimOf(1));
-    server.child.kill(signal);
+    await (outage === "down" ? server.kill() : server.freeze());
     for (const [claims, onFailure, status] of [
       [claimOf(1), undefined, 200],
       [claimOf(1), "allow", 200],

@@ -1,6 +1,8 @@
 """Helpers that the tests share."""
 
 import json
+import os
+import signal
 import subprocess
 import sys
 import time
@@ -50,6 +52,15 @@ class Server:
 
         eventually(is_listening)
         return cls(process, addresses["listening"], addresses["serving HTTP"])
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait()
+
+    def freeze(self) -> None:
+        """Waits for SIGSTOP to take effect, since on a busy machine some threads run on."""
+        self.process.send_signal(signal.SIGSTOP)
+        os.waitpid(self.process.pid, os.WUNTRACED)
 
     def metric(self, name: str) -> float:
         """Returns the sum of the series that start with `paceline_` and this name."""

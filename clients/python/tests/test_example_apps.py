@@ -74,8 +74,7 @@ def test_fastapi_has_tiers_and_a_limit_on_one_route(serve, server):
     other_route = decided(get, "/", "premium-key")
     assert (other_route.status_code, other_route.headers["ratelimit-limit"]) == (200, "40")
 
-    server.process.kill()
-    server.process.wait()
+    server.kill()
     assert get("/", "premium-key").status_code == 503
 
 
@@ -87,6 +86,5 @@ def test_wsgi_workers_share_a_limit_and_fail_open(serve, server, module):
     assert responses[3].headers["ratelimit-limit"] == "3"
     assert 1 <= int(responses[3].headers["retry-after"]) <= 62
 
-    server.process.kill()
-    server.process.wait()
+    server.kill()
     assert get().json() == {"message": "hello"}

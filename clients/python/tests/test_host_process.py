@@ -45,7 +45,7 @@ def test_ctrl_c_ends_a_call_to_a_frozen_server(server, python):
         client.try_consume(claim)
     """)
     assert caller.stdout.readline() == "True\n"
-    server.process.send_signal(signal.SIGSTOP)
+    server.freeze()
     print(file=caller.stdin, flush=True)
     assert caller.stdout.readline() == "calling\n"
     time.sleep(0.2)

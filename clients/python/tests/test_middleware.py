@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import signal
 import threading
 from wsgiref.validate import validator
 
@@ -10,7 +9,7 @@ import httpx2
 import paceline
 import pytest
 from paceline import Claim, asgi, wsgi
-from support import TIMEOUT, eventually
+from support import TIMEOUT, Server, eventually
 
 TWO = Claim("user", "2/hour burst 2")
 SLOT = Claim("slot", "1 concurrent")
@@ -90,7 +89,7 @@ def test_the_apps_own_headers_are_kept(guard):
 
 @pytest.mark.parametrize("nothing", [None, []])
 def test_a_request_with_no_claims_does_not_ask_the_limiter(guard, server, nothing):
-    server.process.kill()
+    server.kill()
     assert guard(nothing, on_failure="refuse")().status_code == 200
 
 
@@ -108,11 +107,11 @@ def test_errors_that_a_caller_can_provoke_never_fail_open(guard, tmp_path):
 
 
 @pytest.mark.parametrize(("on_failure", "status"), [("allow", 200), ("refuse", 503)])
-@pytest.mark.parametrize("outage", [signal.SIGKILL, signal.SIGSTOP])
+@pytest.mark.parametrize("outage", [Server.kill, Server.freeze])
 def test_on_failure_applies_while_the_limiter_is_down_or_slow(
     guard, server, on_failure, status, outage
 ):
-    server.process.send_signal(outage)
+    outage(server)
     response = guard(TWO, on_failure=on_failure, timeout=0.1)()
     assert (response.status_code, "ratelimit" in response.headers) == (status, False)
 

@@ -335,8 +335,7 @@ def test_a_response_that_is_dropped_unread_frees_its_slot_with_a_warning(client,
 
 def test_a_response_outlives_the_limiter_but_no_request_is_sent_without_it(server, caplog):
     def respond(_):
-        server.process.kill()
-        server.process.wait()
+        server.kill()
         return httpx2.Response(200, headers={"ratelimit-remaining": "1"}, content=usage(70))
 
     with paceline.Client(server.address) as client, caplog.at_level(logging.WARNING):

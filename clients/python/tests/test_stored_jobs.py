@@ -169,7 +169,7 @@ def test_a_huge_input_is_read_only_a_little_ahead_of_what_is_stored(server, clie
     with ThreadPoolExecutor() as pool:
 
         def items():
-            server.process.send_signal(signal.SIGSTOP)
+            server.freeze()
             yield from counting(["x" * 65536] * 100, read)
 
         submit = pool.submit(client.submit, "nobody", items(), format="text")
@@ -228,8 +228,7 @@ def test_a_submit_and_a_follower_survive_a_killed_server(server, start_server, s
     def items():
         yield from range(50)
         read.append(next(results).value)
-        server.process.kill()
-        server.process.wait()
+        server.kill()
         yield from range(50, 100)
         start_server(*store_flags, listen=server.address)
 

@@ -262,8 +262,7 @@ def test_a_worker_and_a_job_outlive_their_server(server, start_server, client, s
     serve(same=same)
     results = client.stream("same", range(50), batch_size=5, ordered=True)
     values = [next(results).value for _ in range(10)]
-    server.process.kill()
-    server.process.wait()
+    server.kill()
     start_server(listen=server.address)
     assert values + [it.value for it in results] == list(range(50))
 

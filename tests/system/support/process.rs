@@ -1,6 +1,7 @@
 //! A child process that ends with its test.
 
 use std::{
+    fs,
     io::{BufRead, BufReader},
     process::{Child, Command, ExitStatus, Stdio},
     sync::{Arc, Mutex},
@@ -81,10 +82,18 @@ impl Process {
     }
 }
 
+/// Sends a signal by its name. For `STOP`, it also waits until the process has stopped.
 pub fn signal(process_id: u32, name: &str) {
     let kill = format!("kill -{name} {process_id}");
     let status = Command::new("sh").args(["-c", &kill]).status();
     assert!(status.unwrap().success());
+    // On Linux, the other threads keep running until the one that gets the signal is scheduled.
+    if name == "STOP" && cfg!(target_os = "linux") {
+        eventually("the process to stop", || {
+            let status = fs::read_to_string(format!("/proc/{process_id}/status")).unwrap();
+            status.contains("State:\tT").then_some(())
+        });
+    }
 }
 
 impl Drop for Process {

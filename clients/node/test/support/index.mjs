@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -56,6 +56,16 @@ class Process {
   kill(signal = "SIGKILL") {
     this.child.kill(signal);
     return this.exited;
+  }
+
+  /** Sends SIGSTOP, and waits for the process to stop. */
+  async freeze() {
+    this.child.kill("SIGSTOP");
+    // On Linux, the other threads keep running until the one that gets the signal is scheduled.
+    if (process.platform !== "linux") return;
+    await eventually(() =>
+      /State:\tT/.test(readFileSync(`/proc/${this.child.pid}/status`, "utf8")),
+    );
   }
 
   /** Waits until the process has printed `text` on stdout. */
