@@ -19,6 +19,7 @@ use crate::{
     dispatch::Scheduler,
     fault::Fault,
     limiter::{Readings, waiting::WaiterId},
+    store::Key,
 };
 
 /// The timer task sleeps no longer than this, because some platforms' clocks cannot represent a
@@ -128,6 +129,14 @@ impl LockedScheduler {
                 });
             })
             .await
+    }
+
+    /// Has the wait queues read these buckets again, since something else has changed them.
+    pub fn invalidate(&self, keys: &[Key]) {
+        self.with(|scheduler, _| {
+            let table = scheduler.queues().table();
+            (keys.iter()).for_each(|key| table.invalidate(key, None, true));
+        });
     }
 
     fn with_state<T>(&self, action: impl FnOnce(&mut State, Time) -> T) -> T {

@@ -135,6 +135,7 @@ impl Engine {
             };
             tokio::select! {
                 never = self.scheduler.complete_requests(remote) => never,
+                never = remote.redis().run_retries(|keys| self.scheduler.invalidate(keys)) => never,
                 never = self.relay.run(remote.redis()) => never,
                 // The peers must give up on this server's workers, even if nobody stops the server.
                 never = self.scheduler.failed().then(|_| self.leave_peers()).then(|()| pending()) => never,

@@ -155,10 +155,7 @@ impl RelayTask {
     /// Tells the scheduler which buckets other servers have changed, and what they have sent.
     fn deliver(&self, changed_keys: Vec<Key>, events: Vec<Event>) {
         for keys in changed_keys.chunks(MAX_EVENTS_AT_ONCE) {
-            self.scheduler.with(|scheduler, _| {
-                let table = scheduler.queues().table();
-                (keys.iter()).for_each(|key| table.invalidate(key, None, true));
-            });
+            self.scheduler.invalidate(keys);
         }
         events.iter().for_each(log_membership);
         let mut events = events.into_iter();

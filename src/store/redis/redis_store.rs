@@ -50,13 +50,18 @@ impl RedisStore {
         }
     }
 
-    /// Sends transactions to Redis, retries failed ones, and keeps the topology up to date.
+    /// Sends transactions to Redis, and keeps the topology up to date.
     pub async fn run(&self) -> Infallible {
         tokio::select! {
             never = self.batcher.run(&self.runner) => never,
-            never = self.retries.run(&self.batcher, || self.is_up()) => never,
             never = self.topology.keep_current() => never,
         }
+    }
+
+    /// Resends what [`Self::retry_if_idempotent`] has queued. Redis notifies only the other servers of
+    /// a change, so `on_applied` is passed the keys that have changed.
+    pub async fn run_retries(&self, on_applied: impl Fn(&[Key])) -> Infallible {
+        (self.retries.run(&self.batcher, || self.is_up(), on_applied)).await
     }
 
     /// Queues a transaction, which must have at least one operation. Transactions on one key are

@@ -13,6 +13,7 @@ use super::{
     faults::is_store_failure,
     script_call::RedisOp,
 };
+use crate::store::Key;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 /// The queue needs a bound because jobs and waiters keep adding to it throughout an outage.
@@ -32,8 +33,14 @@ impl RetryQueue {
         }
     }
 
-    /// Resends the queued operations at intervals, whenever `is_store_up` returns true.
-    pub async fn run(&self, batcher: &Batcher, is_store_up: impl Fn() -> bool) -> Infallible {
+    /// Resends the queued operations at intervals, whenever `is_store_up` returns true. `on_applied` is
+    /// passed the keys of those that Redis has applied, a few at a time.
+    pub async fn run(
+        &self,
+        batcher: &Batcher,
+        is_store_up: impl Fn() -> bool,
+        on_applied: impl Fn(&[Key]),
+    ) -> Infallible {
         loop {
             tokio::time::sleep(RETRY_INTERVAL).await;
             if !is_store_up() {
@@ -43,11 +50,15 @@ impl RetryQueue {
             for chunk in ops.chunks(BACKGROUND_OPS) {
                 let submit = |op: &RedisOp| batcher.submit_in_background(op.clone());
                 let pending: Vec<_> = chunk.iter().map(submit).collect();
+                let mut applied = Vec::new();
                 for (outcome, op) in pending.into_iter().zip(chunk) {
-                    if outcome.await.is_err_and(|fault| is_store_failure(&fault)) {
-                        self.push(op.clone());
+                    match outcome.await {
+                        Ok(_) => applied.push(Key::new(op.key.bucket().into())),
+                        Err(fault) if is_store_failure(&fault) => self.push(op.clone()),
+                        Err(_) => {}
                     }
                 }
+                on_applied(&applied);
             }
         }
     }

@@ -251,3 +251,28 @@ async fn l10_an_attempts_release_that_redis_refused_is_sent_again() {
     until("the release", async || stored_bytes(&redis, "k") == 0).await;
     assert_eq!(statistic(&redis, "expired_keys:"), 0);
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn l7_a_release_that_is_sent_again_wakes_the_waiters_of_its_own_server() {
+    let redis = Redis::start();
+    let replica = Replica::start(&redis.url(), &[]).await;
+    let (permits, started) = gated_worker(&replica.client);
+    let slot = client_claim("k", "1 concurrent");
+    let job = replica.client.job::<u32>("same").claim(slot.clone());
+    let job = tokio::spawn(job.map(0..1).gather());
+    until("the task", async || started.load(SeqCst) == 1).await;
+    let outage = async {
+        replica.await_waiters(1).await;
+        redis.query::<()>("ACL SETUSER default -evalsha");
+        permits.add_permits(1);
+        with_timeout(job).await.unwrap().into_values().unwrap();
+        until("NOT_SERVING", async || !replica.is_serving("store").await).await;
+        redis.query::<()>("ACL SETUSER default +evalsha");
+    };
+    // The waiter would also wake when the attempt's lease expires, which is after 25 s.
+    let waiter = replica.client.acquire(&slot);
+    let waiter = waiter.max_wait(Duration::from_secs(20)).leased();
+    let (granted, ()) = join(waiter.into_future(), outage).await;
+    assert_eq!(granted.err().map(|error| error.to_string()), None);
+}
