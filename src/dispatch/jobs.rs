@@ -61,6 +61,11 @@ impl Jobs {
         self.listed.len()
     }
 
+    /// Returns true until the job has been closed and all of its items have been dropped.
+    pub fn contains(&self, id: JobId) -> bool {
+        self.open.contains_key(&id)
+    }
+
     /// Returns the number of jobs that are MapJobs calls.
     pub fn calls(&self) -> usize {
         self.by_public_id.len()

@@ -385,6 +385,11 @@ impl Scheduler {
         match self.resources.queues.next_event() {
             None => return false,
             Some(Event::CallFinished(id, outcome)) => self.finished_calls.push((id, outcome)),
+            Some(Event::Member(_, member, event)) if !self.jobs.contains(member.group) => {
+                if let Some(grant) = event.into_grant() {
+                    self.resources.queues.refund(*grant, self.resources.now);
+                }
+            }
             Some(Event::Member(id, member, event)) => {
                 self.update_job(member.group, |job, it| {
                     job.on_queue_event((member.tag, id), event, it)

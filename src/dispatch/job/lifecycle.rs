@@ -440,13 +440,16 @@ impl Job {
     fn apply(&mut self, transition: Option<Transition>, resources: &mut Resources) {
         match transition {
             None => {}
-            Some(Transition::Start(item, worker, slots)) => {
-                if let Some(item) = self.keep_if_allowed(item, resources) {
-                    let (pool, now) = (&mut resources.pool, resources.now);
-                    (self.running).start((self.id, &self.spec), item, (worker, slots), pool, now);
-                    self.position = pool.handlers_mut().last_position(self.spec.priority);
-                }
+            Some(Transition::Start(item, worker, grant)) => {
+                let Some(item) = self.keep_if_allowed(item, resources) else {
+                    return self.apply(grant.map(Transition::Refund), resources);
+                };
+                let (pool, now) = (&mut resources.pool, resources.now);
+                let slots = grant.and_then(|grant| resources.queues.use_grant(*grant, now));
+                (self.running).start((self.id, &self.spec), item, (worker, slots), pool, now);
+                self.position = pool.handlers_mut().last_position(self.spec.priority);
             }
+            Some(Transition::Refund(grant)) => resources.queues.refund(*grant, resources.now),
             Some(Transition::Invalid(item, fault)) => {
                 self.finish(item, item::error(ErrorKind::Invalid, fault), resources);
             }

@@ -14,13 +14,13 @@ use crate::{
     bucket::Time,
     dispatch::{
         ids::{HandlerId, JobId, WorkerId},
-        pool::Pool,
+        pool::{Pool, Worker},
         spec::JobSpec,
     },
     fault::Fault,
     limit::KeyState,
     limiter::waiting::{
-        GroupMember, HeldSlots, MemberEvent, QueueId, QueueTable, WaitQueues, WaiterId,
+        Grant, GroupMember, MemberEvent, QueueId, QueueTable, WaitQueues, WaiterId,
     },
     store::Change,
     timers::Timers,
@@ -42,8 +42,10 @@ pub struct WaitingItems {
 
 /// Something that the job has to act on.
 pub enum Transition {
-    /// The item has its tokens, and must be sent to this worker now.
-    Start(PendingItem, WorkerId, Option<Box<HeldSlots>>),
+    /// The item has its tokens, or needs none, and must be sent to this worker now.
+    Start(PendingItem, WorkerId, Option<Box<Grant>>),
+    /// The tokens came too late: their item or its worker has gone.
+    Refund(Box<Grant>),
     /// The item's claims can never be granted.
     Invalid(PendingItem, Fault),
     /// Tokens are now reserved for this waiter, whose lane needs a slot.
@@ -130,19 +132,12 @@ impl WaitingItems {
         self.lanes.set_waiter(id, waiter);
         self.lanes.set_state(id, LaneState::TakingTokens(worker));
         self.reserved_slots += 1;
-        // Two isolated items must not both take tokens for one worker, which can run only one.
-        let is_isolated = self.lanes[id].is_isolated();
-        pool.update(worker, |worker| {
-            worker.reserve_slot();
-            if is_isolated {
-                worker.set_has_isolated_task(true);
-            }
-        });
+        pool.update(worker, Worker::reserve_slot);
         queues.try_take(waiter, now);
         None
     }
 
-    /// Handles an event from the wait queues. It is ignored if the waiter has been cancelled since.
+    /// Handles an event from the wait queues. The waiter may have been cancelled since.
     pub fn on_event(
         &mut self,
         (id, waiter): (LaneId, WaiterId),
@@ -150,10 +145,9 @@ impl WaitingItems {
         queues: &mut WaitQueues,
         pool: &mut Pool,
     ) -> Option<Transition> {
-        let lane = self
-            .lanes
-            .get(id)
-            .filter(|it| it.waiter() == Some(waiter))?;
+        let Some(lane) = self.lanes.get(id).filter(|it| it.waiter() == Some(waiter)) else {
+            return event.into_grant().map(Transition::Refund);
+        };
         match event {
             MemberEvent::Ready => {
                 self.release_slot(id, pool);
@@ -177,19 +171,16 @@ impl WaitingItems {
                 self.restore_order(id, queues, pool);
                 None
             }
-            MemberEvent::Granted(slots) => {
+            MemberEvent::Granted(grant) => {
                 self.release_slot(id, pool);
                 // The slot's worker may have gone while a remote store was answering.
                 let worker = self.choose_worker(id, pool).filter(|_| !pool.is_closing());
                 let Some(worker) = worker else {
                     self.restart(id, LaneState::INITIAL, queues, pool);
-                    return None;
+                    return Some(Transition::Refund(grant));
                 };
-                Some(Transition::Start(
-                    self.pop_first(id, queues, pool),
-                    worker,
-                    slots,
-                ))
+                let item = self.pop_first(id, queues, pool);
+                Some(Transition::Start(item, worker, Some(grant)))
             }
             MemberEvent::Failed(fault) => {
                 Some(Transition::Invalid(self.pop_first(id, queues, pool), fault))
@@ -280,13 +271,7 @@ impl WaitingItems {
             }
             _ => return,
         };
-        let is_isolated = self.lanes[id].is_isolated();
-        pool.update(worker, |worker| {
-            worker.release_slots(1);
-            if is_isolated {
-                worker.set_has_isolated_task(false);
-            }
-        });
+        pool.update(worker, |worker| worker.release_slots(1));
         self.reserved_slots -= 1;
         self.lanes.set_state(id, LaneState::NeedsTokens);
     }

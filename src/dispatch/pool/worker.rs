@@ -38,7 +38,6 @@ pub struct Worker {
     reserved_slots: usize,
     /// For another server's worker, the slots that it has lent and that no task was forwarded for.
     borrowed_slots: Option<usize>,
-    /// An isolated item is running here, or has reserved a slot while it takes its tokens.
     has_isolated_task: bool,
     is_draining: bool,
     last_task: u64,
@@ -127,10 +126,6 @@ impl Worker {
 
     pub fn reserve_slot(&mut self) {
         self.reserved_slots += 1;
-    }
-
-    pub fn set_has_isolated_task(&mut self, value: bool) {
-        self.has_isolated_task = value;
     }
 
     pub fn release_slots(&mut self, slots: usize) {

@@ -259,3 +259,17 @@ impl CachedBucket {
         self.rule.as_ref().is_ok_and(Rule::is_enforced)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bucket_that_was_opened_to_release_a_lease_takes_the_next_inline_limit() {
+        let (policy, limit) = (Policy::default(), "1 concurrent".parse().unwrap());
+        let mut bucket = CachedBucket::new(Key::new("key".into()), None, &policy, Time::ZERO);
+        assert!(bucket.validate(1, 0).is_err());
+        assert!(bucket.or_inline_limit(Some(&limit), &policy, Time::ZERO));
+        assert_eq!(bucket.validate(1, 0), Ok(()));
+    }
+}

@@ -1,9 +1,8 @@
 //! What the wait queues tell the owners of waiters.
 
-use super::{attempt_slots::HeldSlots, groups::GroupMember, ids::WaiterId};
+use super::{grant::Grant, groups::GroupMember, ids::WaiterId};
 use crate::{bucket::Time, fault::Fault, limiter::Readings};
 
-#[derive(Debug)]
 pub enum Event {
     /// A call got its tokens, or never will.
     CallFinished(WaiterId, Result<Readings, Fault>),
@@ -11,7 +10,6 @@ pub enum Event {
 }
 
 /// What happened to a grouped waiter.
-#[derive(Debug)]
 pub enum MemberEvent {
     /// Its tokens should be available, so its job can call `WaitQueues::try_take`.
     Ready,
@@ -20,7 +18,15 @@ pub enum MemberEvent {
     Waiting {
         keep_slot_until: Option<Time>,
     },
-    /// The attempt must keep the slots, if it has any, for as long as it runs.
-    Granted(Option<Box<HeldSlots>>),
+    Granted(Box<Grant>),
     Failed(Fault),
+}
+
+impl MemberEvent {
+    pub fn into_grant(self) -> Option<Box<Grant>> {
+        match self {
+            Self::Granted(grant) => Some(grant),
+            _ => None,
+        }
+    }
 }

@@ -6,11 +6,3 @@ pub type QueueId = usize;
 /// Identifies a waiter. An id is never reused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct WaiterId(pub(super) u64);
-
-impl WaiterId {
-    /// Returns the number by which the store knows the waiter.
-    #[cfg(test)]
-    pub fn number(self) -> u64 {
-        self.0
-    }
-}

@@ -19,7 +19,7 @@
 //! grouped waiter stands for a job's item, which also needs a worker's slot: it is reported as
 //! ready, and takes its tokens when the job has a slot for it.
 //!
-//! Start reading at `wait_queues.rs`. The two `remote_` files matter only when servers share Redis.
+//! Start reading at `wait_queues.rs`. The `remote_` files matter only when servers share Redis.
 
 mod attempt_slots;
 mod cached_bucket;
@@ -27,16 +27,19 @@ mod due_queues;
 mod estimate;
 mod events;
 mod front;
+mod grant;
 mod groups;
 mod ids;
 mod need;
 mod passed_over;
+mod plan;
 mod queue;
 mod queue_table;
 mod rank;
 mod refresh;
 mod remote_queue_state;
 mod remote_reservation;
+mod remote_stall;
 mod reservations;
 mod sorted_waiters;
 mod store_request;
@@ -46,6 +49,7 @@ mod waiters;
 
 pub use attempt_slots::HeldSlots;
 pub use events::{Event, MemberEvent};
+pub use grant::Grant;
 pub use groups::GroupMember;
 pub use ids::{QueueId, WaiterId};
 pub use queue_table::QueueTable;

@@ -46,6 +46,14 @@ struct FiredTimer {
     fired: Time,
 }
 
+/// Which claims of other waiters count against a bucket's balance.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Counting {
+    All,
+    /// This leaves out the takes in flight and other servers' reservations: see `remote_stall.rs`.
+    OnlyCertain,
+}
+
 /// When a waiter can take its tokens from one bucket.
 pub struct Availability {
     /// The wait for tokens that come back with time.
@@ -218,7 +226,7 @@ impl WaitQueue {
         &mut self,
         need: &Need,
         rank: Rank,
-        lateness: Duration,
+        (lateness, counting): (Duration, Counting),
         now: Time,
     ) -> Availability {
         let Some(bucket) = self.bucket.state_for(need.tokens) else {
@@ -228,11 +236,16 @@ impl WaitQueue {
                 min_remaining: need.headroom,
             };
         };
+        // The store cannot refuse a take from a private bucket, since it does not hold that.
+        let (bucket, in_flight) = match counting == Counting::All || self.bucket.is_private() {
+            true => (bucket, self.bucket.in_flight()),
+            false => (self.remote.unreserved().unwrap_or(bucket), 0),
+        };
         let bucket = bucket.at_with_lateness(now, lateness);
         let (reserved, first_expiry) =
             (self.reservations).reserved(rank, need.headroom, &bucket, now);
         let blocker = self.waiters.blocker(rank, need.headroom);
-        let tokens = self.bucket.in_flight() + blocker.unwrap_or(0) + need.tokens;
+        let tokens = in_flight + blocker.unwrap_or(0) + need.tokens;
         let mut wait = bucket.wait_for(tokens + need.headroom);
         let slots = match bucket.lacks_slots(tokens + need.headroom) {
             false => SlotShortage::None,

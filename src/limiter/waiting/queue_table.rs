@@ -331,24 +331,6 @@ impl QueueTable {
         request.targets().iter().map(complete).collect()
     }
 
-    /// Gives back the tokens of a request that was granted after its waiter had left.
-    pub(super) fn refund(
-        &mut self,
-        request: &StoreRequest,
-        readings: &Readings,
-        taken: Duration,
-        now: Time,
-    ) {
-        for (&Target { queue, tokens, .. }, reading) in request.targets().iter().zip(readings) {
-            if let Some(reading) = reading.as_ref().filter(|_| tokens > 0)
-                && let Some(refund) = Change::refund_of(tokens, reading, taken)
-            {
-                self.request_lease_change(queue, refund, request.holder());
-            }
-            self.free_private_slots(queue, tokens, now);
-        }
-    }
-
     /// Stops counting other servers' reservations as taken from the cached bucket, until its next
     /// reading. Returns false if it counted none.
     pub(super) fn ignore_remote_reservations(&mut self, id: QueueId) -> bool {

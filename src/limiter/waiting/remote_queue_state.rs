@@ -46,6 +46,14 @@ impl RemoteQueueState {
         self.recheck_at = Time::NEVER;
     }
 
+    pub fn recheck_now(&mut self) {
+        self.recheck_at = Time::ZERO;
+    }
+
+    pub fn unreserved(&self) -> Option<&KeyState> {
+        self.unreserved.as_ref()
+    }
+
     pub fn take_unreserved(&mut self) -> Option<KeyState> {
         self.unreserved.take()
     }

@@ -192,6 +192,12 @@ impl RemoteReservation {
         let (reserved, waiter) = (std::mem::take(&mut self.reserved), self.waiter);
         for need in needs.iter().filter(|need| reserved.contains(&need.queue)) {
             table.request_change(need.queue, Change::Release { waiter }, false);
+            // This may have been the server's last reservation, if another waiter's has lapsed. That
+            // waiter would then not hear of released slots.
+            if table[need.queue].bucket().has_slots() {
+                table[need.queue].remote_mut().recheck_now();
+                table.due().mark_dirty(need.queue);
+            }
         }
     }
 }
@@ -257,5 +263,63 @@ mod tests {
             reservation.on_take_sent(&[need], &mut table);
             assert_eq!(reservation.rank(&need, now).age, Duration::from_secs(age));
         }
+    }
+
+    /// Opens a queue under these limits for each key, and returns a need of one token from each.
+    fn open_queues(keys: &[&str], limits: &str) -> (QueueTable, Vec<Need>) {
+        let mut table = QueueTable::new(Arc::default(), Arc::default(), Arc::default());
+        let limits = limits.parse().unwrap();
+        let need = |&key: &&str| Need {
+            queue: table.retain(&Key::new(key.into()), Some(&limits), Time::ZERO),
+            tokens: 1,
+            headroom: 0,
+        };
+        let needs = keys.iter().map(need).collect();
+        (table, needs)
+    }
+
+    /// Has the waiter join a queue and renew its reservation. Returns how many that sent.
+    fn reserve_in(
+        queue: QueueId,
+        (reservation, needs): (&mut RemoteReservation, &[Need]),
+        table: &mut QueueTable,
+        now: Time,
+    ) -> usize {
+        let wait = FrontWait {
+            queue,
+            due: Time::ZERO + Duration::from_secs(10),
+            lacks_slots: false,
+            slots_until: Time::ZERO,
+        };
+        reservation.on_join(needs, queue, table);
+        reservation.renew(needs, wait, table, now);
+        let requests = std::iter::from_fn(|| table.next_request());
+        (requests.filter(|it| matches!(it.ops()[0].change, Change::Reserve { .. }))).count()
+    }
+
+    #[test]
+    fn a_waiter_that_alternates_between_queues_does_not_flood_the_store() {
+        let (mut table, needs) = open_queues(&["a", "b"], "1/second");
+        let mut reservation = RemoteReservation::new(1, 0);
+        let mut reserve =
+            |need: &Need, now| reserve_in(need.queue, (&mut reservation, &needs), &mut table, now);
+        let moves = needs.iter().cycle().take(5);
+        let sent: Vec<_> = moves.map(|need| reserve(need, Time::ZERO)).collect();
+        assert_eq!(sent, [1, 1, 2, 0, 0]);
+        assert_eq!(reserve(&needs[0], Time::ZERO + MIN_INTERVAL_AFTER_MOVES), 2);
+    }
+
+    #[test]
+    fn a_waiter_for_a_slot_reserves_again_when_another_of_its_server_releases() {
+        let (mut table, needs) = open_queues(&["a"], "2 concurrent");
+        let [mut leaving, mut staying] = [1, 2].map(|id| RemoteReservation::new(id, 0));
+        let reserve = |reservation: &mut _, table: &mut _| {
+            reserve_in(needs[0].queue, (reservation, &needs), table, Time::ZERO)
+        };
+        assert_eq!(reserve(&mut leaving, &mut table), 1);
+        assert_eq!(reserve(&mut staying, &mut table), 1);
+        assert_eq!(reserve(&mut staying, &mut table), 0);
+        leaving.release(&needs, &mut table);
+        assert_eq!(reserve(&mut staying, &mut table), 1);
     }
 }

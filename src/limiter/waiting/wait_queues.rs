@@ -6,13 +6,15 @@ use super::{
     attempt_slots::{AttemptSlots, HeldSlots},
     estimate::WaitEstimate,
     events::{Event, MemberEvent},
+    grant::Grant,
     groups::GroupMember,
     ids::{QueueId, WaiterId},
     need::Need,
+    plan::{Plan, Take},
     queue_table::QueueTable,
     remote_reservation::FrontWait,
     store_request::StoreRequest,
-    waiter::{Kind, Plan, State, Take},
+    waiter::{Kind, State},
     waiters::{WaiterTimer, Waiters},
 };
 use crate::{
@@ -190,15 +192,22 @@ impl WaitQueues {
         let waiter = request
             .waiter()
             .filter(|&id| self.waiters.get(id).is_some());
-        if outcome.is_err() {
-            self.attempts.abandon(&request, &mut self.table);
+        match &outcome {
+            Ok(outcome) if outcome.granted => {
+                let grant = Grant {
+                    request,
+                    readings,
+                    taken: outcome.store_time,
+                };
+                return match waiter {
+                    Some(id) => self.grant(id, grant, now),
+                    None => grant.refund(&mut self.table, now),
+                };
+            }
+            Ok(_) => {}
+            Err(_) => self.attempts.abandon(&request, &mut self.table),
         }
         match (waiter, outcome) {
-            (Some(id), Ok(outcome)) if outcome.granted => {
-                self.waiters[id].on_granted(&mut self.table, now);
-                let slots = (self.attempts).hold(&request, &readings, &mut self.table, now);
-                self.finish(id, Ok((readings, slots)));
-            }
             (Some(id), Ok(_)) => {
                 self.waiters[id].set_state(State::Idle);
                 if !self.fail_if_out_of_time(id, now) {
@@ -213,15 +222,23 @@ impl WaitQueues {
                 let keep_slot_until = None;
                 self.notify(id, MemberEvent::Waiting { keep_slot_until });
             }
-            (Some(id), Err(fault)) => self.finish(id, Err(fault)),
+            (Some(id), Err(fault)) => self.fail(id, fault),
             (None, Err(fault)) => tracing::debug!(error = %fault, "a change to a bucket was lost"),
-            (None, Ok(outcome)) if outcome.granted => {
-                self.table
-                    .refund(&request, &readings, outcome.store_time, now);
-            }
             (None, Ok(_)) => {}
         }
         self.table.release_request(request);
+    }
+
+    /// Spends a grant on an attempt, which must keep the returned slots for as long as it runs.
+    pub fn use_grant(&mut self, grant: Grant, now: Time) -> Option<Box<HeldSlots>> {
+        let slots = (self.attempts).hold(&grant.request, &grant.readings, &mut self.table, now);
+        self.table.release_request(grant.request);
+        slots
+    }
+
+    /// Gives back the tokens and slots of an attempt that cannot start after all.
+    pub fn refund(&mut self, grant: Grant, now: Time) {
+        grant.refund(&mut self.table, now);
     }
 
     /// Examines one dirty queue, or does one piece of work that concerns all queues. Returns false if
@@ -293,7 +310,7 @@ impl WaitQueues {
         } else {
             return false;
         };
-        self.finish(id, Err(fault));
+        self.fail(id, fault);
         true
     }
 
@@ -340,7 +357,7 @@ impl WaitQueues {
                     self.notify(id, MemberEvent::Ready);
                 }
                 Plan::Take(take) => self.request_tokens(id, take, now),
-                Plan::Fail(fault) => self.finish(id, Err(fault)),
+                Plan::Fail(fault) => self.fail(id, fault),
             }
             return;
         }
@@ -366,7 +383,7 @@ impl WaitQueues {
         };
         match plan {
             Plan::Take(take) => self.request_tokens(id, take, now),
-            Plan::Fail(fault) => self.finish(id, Err(fault)),
+            Plan::Fail(fault) => self.fail(id, fault),
             Plan::Wait { queue, wait, .. } => {
                 self.waiters.enqueue(id, queue, &mut self.table);
                 let keep_slot_until = ready_since.and_then(|since| {
@@ -403,22 +420,30 @@ impl WaitQueues {
         let Err(fault) = (self.table[queue].bucket()).validate(need.tokens, need.headroom) else {
             return false;
         };
-        self.finish(id, Err(fault));
+        self.fail(id, fault);
         self.table.due().mark_dirty(queue);
         true
     }
 
-    fn finish(&mut self, id: WaiterId, outcome: Result<(Readings, Option<Box<HeldSlots>>), Fault>) {
-        let Some(kind) = self.waiters.remove(id, &mut self.table) else {
-            return;
-        };
-        self.events.push_back(match (kind, outcome) {
-            (Kind::Call { .. }, outcome) => Event::CallFinished(id, outcome.map(|it| it.0)),
-            (Kind::Grouped(member), Err(it)) => Event::Member(id, member, MemberEvent::Failed(it)),
-            (Kind::Grouped(member), Ok((_, slots))) => {
-                Event::Member(id, member, MemberEvent::Granted(slots))
+    fn grant(&mut self, id: WaiterId, grant: Grant, now: Time) {
+        self.waiters[id].on_granted(&mut self.table, now);
+        match self.waiters[id].member() {
+            Some(_) => self.notify(id, MemberEvent::Granted(grant.into())),
+            None => {
+                (self.events).push_back(Event::CallFinished(id, Ok(grant.readings)));
+                self.table.release_request(grant.request);
             }
-        });
+        }
+        self.waiters.remove(id, &mut self.table);
+    }
+
+    fn fail(&mut self, id: WaiterId, fault: Fault) {
+        let event = match self.waiters.remove(id, &mut self.table) {
+            Some(Kind::Call { .. }) => Event::CallFinished(id, Err(fault)),
+            Some(Kind::Grouped(member)) => Event::Member(id, member, MemberEvent::Failed(fault)),
+            None => return,
+        };
+        self.events.push_back(event);
     }
 
     /// Queues an event for a grouped waiter's job. It does nothing for a call.

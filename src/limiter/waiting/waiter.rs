@@ -9,10 +9,12 @@ use super::{
     ids::{QueueId, WaiterId},
     need::{Need, Needs},
     passed_over::{MAX_SLOT_RESERVATION, PassedOver},
-    queue::{SlotShortage, WaitQueue},
+    plan::{Plan, Planner, Take},
+    queue::{Counting, WaitQueue},
     queue_table::QueueTable,
     rank::Rank,
     remote_reservation::RemoteReservation,
+    remote_stall::Stall,
     reservations::Reservation,
     sorted_waiters::{BucketSet, QueueEntry},
     store_request::StoreRequest,
@@ -22,9 +24,6 @@ use crate::{
     fault::Fault,
     store::{Change, Holder, RemoteRank},
 };
-
-/// A job keeps a slot for this long to learn the outcome of another waiter's take.
-const STORE_REPLY_WAIT: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Clone, Copy)]
 pub enum Kind {
@@ -52,27 +51,6 @@ pub enum State {
     BackingOff(Time),
 }
 
-/// What a waiter should do now, according to the cached buckets.
-pub enum Plan {
-    Take(Take),
-    /// The waiter's longest wait is for this queue's bucket.
-    Wait {
-        queue: QueueId,
-        /// After this long the plan must be made again. It is `Duration::MAX` if only a release of
-        /// slots can change the plan.
-        wait: Duration,
-        /// One of the waiter's buckets lacks slots, so it is unknown when the waiter is due.
-        lacks_slots: bool,
-    },
-    Fail(Fault),
-}
-
-pub struct Take {
-    /// The tokens to leave in each bucket, in the order of the waiter's needs.
-    min_remaining: SmallVec<[u64; 2]>,
-    lateness: Duration,
-}
-
 pub struct Waiter {
     id: WaiterId,
     kind: Kind,
@@ -92,6 +70,7 @@ pub struct Waiter {
     reservations: SmallVec<[(QueueId, Time); 1]>,
     /// This is `None` unless other servers share the store.
     remote: Option<Box<RemoteReservation>>,
+    stall: Stall,
 }
 
 impl Waiter {
@@ -115,6 +94,7 @@ impl Waiter {
             reserved_for: None,
             reservations: SmallVec::new(),
             remote: is_store_remote.then(|| RemoteReservation::new(id.0, rank.priority()).into()),
+            stall: Stall::default(),
         }
     }
 
@@ -168,53 +148,28 @@ impl Waiter {
             .try_for_each(|need| (table[need.queue].bucket()).validate(need.tokens, need.headroom))
     }
 
-    pub fn plan(&self, table: &mut QueueTable, now: Time) -> Plan {
+    pub fn plan(&mut self, table: &mut QueueTable, now: Time) -> Plan {
         if let Err(fault) = self.validate(table) {
             return Plan::Fail(fault);
         }
-        let lateness = (self.needs.iter())
-            .map(|need| table[need.queue].lateness(self.remote.is_some(), now))
-            .max()
-            .unwrap_or_default();
-        let (mut min_remaining, mut longest, mut lacks_slots) = (SmallVec::new(), None, false);
-        for need in &self.needs {
-            let is_current_queue = self.state == State::Queued(need.queue);
-            let rank = match self.is_rank_provisional && !is_current_queue {
-                true => Rank::last(self.rank.priority()),
-                false => self.rank,
-            };
-            let availability = table[need.queue].availability(need, rank, lateness, now);
-            min_remaining.push(availability.min_remaining);
-            lacks_slots |= availability.slots != SlotShortage::None;
-            // A waiter keeps the free slots of its queue from others, so it waits for the remaining
-            // ones only if its tokens will be there soon.
-            let (order, wait) = match availability.slots {
-                SlotShortage::None => (availability.wait, availability.wait),
-                SlotShortage::SomeFree => {
-                    (availability.wait.max(MAX_SLOT_RESERVATION), Duration::MAX)
-                }
-                SlotShortage::NoneFree => (Duration::MAX, Duration::MAX),
-            };
-            // Of two equal waits, the one for the current queue wins, so the waiter stays there.
-            longest = longest.max(Some((order, is_current_queue, need.queue, wait)));
-        }
-        // In a bucket that has nothing to give, the waiter delays nobody. Staying there keeps a whole
-        // queue from moving each time that a slot is taken.
-        if let (true, State::Queued(queue)) = (lacks_slots, self.state)
-            && let Some(wait) = table[queue].exhausted_for(now)
-        {
-            longest = Some((wait, true, queue, wait));
-        }
-        match longest {
-            Some((.., queue, wait)) if !wait.is_zero() => Plan::Wait {
-                queue,
-                wait,
-                lacks_slots,
+        let planner = Planner {
+            needs: &self.needs,
+            rank: self.rank,
+            is_rank_provisional: self.is_rank_provisional,
+            queue: match self.state {
+                State::Queued(queue) => Some(queue),
+                _ => None,
             },
-            _ => Plan::Take(Take {
-                min_remaining,
-                lateness,
-            }),
+            is_store_remote: self.remote.is_some(),
+        };
+        let plan = planner.plan(Counting::All, table, now);
+        if !planner.is_store_remote || matches!(plan, Plan::Take(_)) {
+            return plan;
+        }
+        let certain = planner.plan(Counting::OnlyCertain, table, now);
+        match self.stall.update(matches!(certain, Plan::Take(_)), now) {
+            true => certain,
+            false => plan,
         }
     }
 
@@ -223,7 +178,7 @@ impl Waiter {
     /// The cache may have been read for the next waiter since, and count reservations of other servers
     /// that go before that waiter but after this one. Only the store can tell, so it is asked.
     /// Otherwise this waiter would never take the tokens that the other servers leave for it.
-    pub fn plan_when_ready(&self, table: &mut QueueTable, now: Time) -> Plan {
+    pub fn plan_when_ready(&mut self, table: &mut QueueTable, now: Time) -> Plan {
         loop {
             match self.plan(table, now) {
                 // This is true at most once for each of the waiter's buckets.
@@ -285,16 +240,7 @@ impl Waiter {
         let is_next = self.state == State::Queued(id) && blocker.is_none();
         // A concurrency limit's slot may be released at any time.
         let is_soon = wait <= refill || wait == Duration::MAX;
-        // Other servers may be leaving the tokens for this waiter. A take that has passed it is then
-        // refused, and would pass it again while it asks for another slot.
-        let may_be_refused = self.remote.is_some() && queue.bucket().in_flight() > 0;
-        let span = match (is_soon, may_be_refused) {
-            (true, false) => refill,
-            (true, true) => refill.max(STORE_REPLY_WAIT),
-            (false, true) => STORE_REPLY_WAIT,
-            (false, false) => return None,
-        };
-        (is_next && ready_since + refill <= now).then(|| now + span)
+        (is_next && ready_since + refill <= now && is_soon).then(|| now + refill)
     }
 
     pub fn set_holder(&mut self, holder: Holder) {
@@ -315,6 +261,7 @@ impl Waiter {
     /// Asks the store for all of the waiter's tokens in one transaction.
     pub fn request_tokens(&mut self, take: Take, table: &mut QueueTable, now: Time) {
         self.state = State::Requesting;
+        self.stall.end();
         let mut request = StoreRequest::new(Some(self.id), self.holder.clone(), take.lateness);
         for (need, min_remaining) in self.needs.iter().zip(take.min_remaining) {
             let change = match need.tokens {
@@ -430,6 +377,7 @@ impl Waiter {
     }
 
     pub fn release_remote_reservation(&mut self, table: &mut QueueTable) {
+        self.stall.end();
         if let Some((remote, needs)) = self.remote() {
             remote.release(needs, table);
         }

@@ -98,7 +98,6 @@ impl World {
             now,
         ) {
             Ok(waiter) => {
-                self.ledger.record_call(server, waiter);
                 self.servers[server].calls.waiting.push((waiter, call));
             }
             Err(fault) => assert!(

@@ -91,7 +91,6 @@ impl World {
         if self.start_failure(Failure::Broken, span) {
             self.link.in_flight.clear();
             self.orphan_remote_tasks();
-            (0..2).for_each(|server| self.ledger.record_worker_gone(server, self.now));
             self.change_membership(|| Event::Left(PEER));
         }
     }
@@ -132,12 +131,8 @@ impl World {
     fn deliver_a_message(&mut self) {
         let (sent, to, message) = self.link.in_flight.pop_front().unwrap();
         self.link.longest_delay = self.link.longest_delay.max(self.now.since(sent));
-        match message.kind {
-            Some(MessageKind::Draining(_) | MessageKind::Left(_)) => {
-                self.ledger.record_worker_gone(to, self.now);
-            }
-            Some(MessageKind::Bounced(_)) => self.link.bounces += 1,
-            _ => {}
+        if let Some(MessageKind::Bounced(_)) = message.kind {
+            self.link.bounces += 1;
         }
         (self.scheduler(to).workers()).on_peer_event(Event::Message(PEER, message));
     }

@@ -43,6 +43,9 @@ use crate::{
 const FAULT_PHASE: Duration = Duration::from_secs(10);
 /// This is several times what the slowest limit needs for all that the fault phase can request.
 const RECOVERY_PHASE: Duration = Duration::from_secs(600);
+/// Without faults, something is granted this often. It is longer than any pause or debt, and shorter
+/// than an attempt's lease, whose expiry would hide a lost wake-up.
+const MAX_IDLE: Duration = Duration::from_secs(12);
 const HANDLERS: [&str; 2] = ["a", "b"];
 /// The first `FIXED_KEYS` keep their limits and get no refunds, so their grants can be checked.
 const KEYS: usize = 6;
@@ -200,12 +203,14 @@ impl World {
 
     /// Runs until all calls and jobs have ended, and makes the checks that need the whole history.
     fn finish(&mut self) {
+        let start = self.now;
         while self.calls() + self.jobs.len() + self.holders.len() > 0 {
+            let idle = self.now.since(self.ledger.last_grant().max(start));
+            let (calls, jobs) = (self.calls(), self.jobs.len());
             assert!(
-                self.now < Time::ZERO + RECOVERY_PHASE,
-                "starved: {} calls and {} jobs",
-                self.calls(),
-                self.jobs.len()
+                self.now < Time::ZERO + RECOVERY_PHASE && (idle < MAX_IDLE || calls + jobs == 0),
+                "starved: {calls} calls and {jobs} jobs at {:?}, and no grant for {idle:?}",
+                self.now
             );
             self.run_for(Duration::from_secs(1));
         }
@@ -360,29 +365,4 @@ fn the_rules_hold_for_every_kind_of_limit() {
     for_each_seed(40, |rng| {
         with_random_faults(World::random(rng).with_every_kind());
     });
-}
-
-#[test]
-fn a_waiter_that_alternates_between_queues_does_not_flood_the_store() {
-    for seed in [9_004_083, 9_207_040] {
-        with_random_faults(World::random(Rng::with_seed(seed)));
-    }
-}
-
-#[test]
-fn a_waiter_whose_slot_is_borrowed_is_not_passed_forever_by_a_refused_take() {
-    for seed in [9_003_455, 9_103_816] {
-        with_random_faults(World::random(Rng::with_seed(seed)).with_every_kind());
-    }
-}
-
-#[test]
-fn two_isolated_items_do_not_take_tokens_for_one_worker() {
-    with_random_faults(World::random(Rng::with_seed(9_109_291)));
-    with_random_faults(World::random(Rng::with_seed(9_210_817)).with_every_kind());
-}
-
-#[test]
-fn a_read_has_its_inline_limit_while_its_key_releases_a_lease() {
-    with_random_faults(World::random(Rng::with_seed(9_009_253)).with_every_kind());
 }

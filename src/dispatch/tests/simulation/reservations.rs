@@ -224,7 +224,7 @@ impl ReservedKey {
     /// Returns when the calling server must make its reservation again, if it has a waiter.
     fn renewal_time(&self, has_slots: bool, batch: Batch) -> Time {
         let own = self.live(batch).filter(|it| it.server == batch.server);
-        let renewals = own.map(|it| match has_slots && it.due.is_none() {
+        let renewals = own.map(|it| match has_slots {
             true => it.expires.saturating_sub(RENEWAL_MARGIN),
             false => Time::NEVER,
         });

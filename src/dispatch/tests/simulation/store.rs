@@ -58,7 +58,6 @@ struct Request {
     server: ServerId,
     sender: Sender,
     ops: Vec<StoreOp>,
-    sent: Time,
     reply_at: Time,
 }
 
@@ -114,7 +113,6 @@ impl Store {
             server,
             sender,
             ops,
-            sent: now,
             reply_at,
         };
         self.schedule(arrival, Event::Arrival(request));
@@ -149,7 +147,7 @@ impl World {
             };
             let outcome = store.buckets.apply(&ops, batch).map(|(outcome, _)| outcome);
             if outcome.as_ref().is_ok_and(|outcome| outcome.granted) {
-                ledger.record_take(server, &ops, now);
+                ledger.record_take(server, &ops);
             }
             queues.complete(request, outcome, now);
         };
@@ -200,10 +198,11 @@ impl World {
 
     fn reply(&mut self, request: Request, outcome: Result<Outcome, Fault>) {
         let (server, ops, now) = (request.server, request.ops, self.now);
-        match &outcome {
-            Ok(outcome) if outcome.readings.iter().any(|it| it.is_repeat) => {}
-            Ok(outcome) if outcome.granted => self.ledger.record_take(server, &ops, request.sent),
-            _ => self.ledger.record_refusal(server, &ops, request.sent, now),
+        if let Ok(outcome) = &outcome
+            && outcome.granted
+            && !outcome.readings.iter().any(|it| it.is_repeat)
+        {
+            self.ledger.record_take(server, &ops);
         }
         if (outcome.as_ref()).is_err_and(|fault| fault.reason == Reason::StoreUnavailable)
             && let Some(retry) = retry_of(&ops)
@@ -227,6 +226,7 @@ impl World {
                 queues.table().invalidate(&ops[0].key, None, true);
                 self.holders.on_reply(&ops[0], &outcome.readings[0], now);
             }
+            (Sender::Retry, Ok(_)) => queues.table().invalidate(&ops[0].key, None, true),
             (Sender::Change | Sender::Holder | Sender::Retry, _) => {}
         }
     }

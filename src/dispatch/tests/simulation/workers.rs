@@ -90,7 +90,6 @@ impl World {
         if let Some(worker) = self.workers.first_mut().filter(|_| self.rng.bool()) {
             worker.is_draining = true;
             let (id, server) = (worker.id, worker.server);
-            self.ledger.record_worker_gone(server, self.now);
             return self.scheduler(server).workers().drain(id);
         }
         for _ in 0..self.rng.usize(..=self.workers.len()) {
@@ -169,7 +168,6 @@ impl World {
     }
 
     fn remove_worker(&mut self, worker: &Worker) {
-        self.ledger.record_worker_gone(worker.server, self.now);
         self.scheduler(worker.server).workers().remove(worker.id);
     }
 
