@@ -113,6 +113,10 @@ impl WaitQueue {
         &mut self.reservations
     }
 
+    pub fn remote(&self) -> &RemoteQueueState {
+        &self.remote
+    }
+
     pub fn remote_mut(&mut self) -> &mut RemoteQueueState {
         &mut self.remote
     }

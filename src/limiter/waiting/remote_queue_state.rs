@@ -32,6 +32,10 @@ impl RemoteQueueState {
         *self.waiting_since.insert(earliest)
     }
 
+    pub fn waiting_since(&self) -> Option<Time> {
+        self.waiting_since
+    }
+
     /// Returns since when the front has been waiting, if it has.
     pub fn stop_waiting(&mut self) -> Option<Time> {
         self.waiting_since.take()

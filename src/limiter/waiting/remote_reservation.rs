@@ -39,6 +39,9 @@ pub struct FrontWait {
     pub lacks_slots: bool,
     /// Until this time it may reserve everything that it needs: see `passed_over.rs`.
     pub slots_until: Time,
+    /// Its local reservations may hold up another queue, which has waited since this time. It
+    /// inherits that age, for the reason that `RemoteQueueState::start_waiting` gives.
+    pub holds_up_since: Time,
 }
 
 /// One waiter's reservation in the store.
@@ -89,7 +92,9 @@ impl RemoteReservation {
     ) -> Time {
         let FrontWait { queue, due, .. } = wait;
         let own_since = self.waiting_since.unwrap_or(now);
-        let since = table[queue].remote_mut().start_waiting(own_since);
+        let since = table[queue]
+            .remote_mut()
+            .start_waiting(own_since.min(wait.holds_up_since));
         self.waiting_since = Some(since);
         if self.reserved.is_empty() && now < self.not_before {
             return self.not_before;
@@ -228,6 +233,7 @@ mod tests {
                 due: at(10),
                 lacks_slots: false,
                 slots_until: Time::ZERO,
+                holds_up_since: Time::NEVER,
             };
             reservation.renew(&needs, wait, table, now);
             let requests = std::iter::from_fn(|| table.next_request());
@@ -290,6 +296,7 @@ mod tests {
             due: Time::ZERO + Duration::from_secs(10),
             lacks_slots: false,
             slots_until: Time::ZERO,
+            holds_up_since: Time::NEVER,
         };
         reservation.on_join(needs, queue, table);
         reservation.renew(needs, wait, table, now);

@@ -6,7 +6,8 @@
 //! tokens for may never ask for them, while every take that is sent is refused because of it.
 //!
 //! A waiter that has seen its tokens lie in the store for a while therefore asks for them anyway. The
-//! store ranks all servers' waiters in one order, so it grants the first and refuses the others.
+//! store ranks all servers' waiters in one order, so it grants the first and refuses the others. If
+//! the first is behind another waiter of its own server, that one has inherited its age, and asks.
 
 use std::time::Duration;
 

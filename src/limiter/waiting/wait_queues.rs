@@ -12,7 +12,6 @@ use super::{
     need::Need,
     plan::{Plan, Take},
     queue_table::QueueTable,
-    remote_reservation::FrontWait,
     store_request::StoreRequest,
     waiter::{Kind, State},
     waiters::{WaiterTimer, Waiters},
@@ -338,17 +337,6 @@ impl WaitQueues {
                 } if same == queue => {
                     let again = waiter.wait_at_front(queue, (wait, lacks_slots), table, now);
                     first_due = first_due.min(again);
-                    let slots_until = waiter.slots_reserved_until();
-                    if let Some((remote, needs)) = waiter.remote() {
-                        let due = (now + wait).min(table[queue].bucket().next_lease_expiry());
-                        let wait = FrontWait {
-                            queue,
-                            due,
-                            lacks_slots,
-                            slots_until,
-                        };
-                        first_due = first_due.min(remote.renew(needs, wait, table, now));
-                    }
                     continue;
                 }
                 Plan::Wait { queue: other, .. } => self.waiters.move_to(id, other, table),

@@ -13,7 +13,7 @@ use super::{
     queue::{Counting, WaitQueue},
     queue_table::QueueTable,
     rank::Rank,
-    remote_reservation::RemoteReservation,
+    remote_reservation::{FrontWait, RemoteReservation},
     remote_stall::Stall,
     reservations::Reservation,
     sorted_waiters::{BucketSet, QueueEntry},
@@ -306,12 +306,38 @@ impl Waiter {
             }
             None => self.release_reservations(table),
         }
-        try_again.min(now + wait)
+        let renewal = self.renew_remote_reservation(queue, (wait, lacks_slots), table, now);
+        try_again.min(renewal).min(now + wait)
     }
 
-    /// Returns until when the waiter's reservations in its other buckets include slots.
-    pub fn slots_reserved_until(&self) -> Time {
-        self.reserved_for.map_or(Time::ZERO, |(_, until)| until)
+    /// Keeps the store's reservation up to date, if other servers share the store. Returns when to
+    /// call this again.
+    fn renew_remote_reservation(
+        &mut self,
+        queue: QueueId,
+        (wait, lacks_slots): (Duration, bool),
+        table: &mut QueueTable,
+        now: Time,
+    ) -> Time {
+        if self.remote.is_none() {
+            return Time::NEVER;
+        }
+        // An age passes only to waiters of a lower rank, or queues could hand it on forever.
+        let is_ahead_in = |&other: &QueueId| {
+            let headroom = self.need(other).headroom;
+            (table[other].waiters().blocker(self.rank, headroom)).is_none()
+        };
+        let held_up = (self.reservations.iter().map(|&(other, _)| other))
+            .filter(is_ahead_in)
+            .filter_map(|other| table[other].remote().waiting_since());
+        let wait = FrontWait {
+            queue,
+            due: (now + wait).min(table[queue].bucket().next_lease_expiry()),
+            lacks_slots,
+            slots_until: self.reserved_for.map_or(Time::ZERO, |(_, until)| until),
+            holds_up_since: held_up.fold(Time::NEVER, Time::min),
+        };
+        (self.remote()).map_or(Time::NEVER, |(it, needs)| it.renew(needs, wait, table, now))
     }
 
     /// Reserves the tokens of a waiter that is ready, until its job has a slot. That may take long,

@@ -236,6 +236,34 @@ fn w6_waiters_for_overlapping_keys_do_not_wait_for_each_other_forever() {
 }
 
 #[test]
+fn w6_endless_calls_on_overlapping_keys_do_not_starve_the_other_server() {
+    for_each_seed(SEEDS, |rng| {
+        let mut world = competing_servers(rng);
+        let limit = world.limits[0].clone();
+        world.limits.fill(limit);
+        let (start, (refill, _)) = (world.now, world.limits[0].refill_times(1));
+        for _ in 0..200 {
+            for _ in world.servers[NEAR].calls.len()..12 {
+                let (mut call, first) = (world.call(1, 0), world.rng.usize(..3));
+                let claim = |key: usize| Claim {
+                    key: Key::new((key % 3).to_string()),
+                    ..call.claims[0].clone()
+                };
+                call.claims = vec![claim(first), claim(first + 1)];
+                world.start_call(NEAR, call);
+            }
+            for _ in world.servers[FAR].calls.len()..4 {
+                world.acquire(FAR, 1, 0);
+            }
+            world.run_for(refill);
+        }
+        let share = world.granted_since(FAR, start);
+        assert!(share >= 80, "{share} of 200");
+        world.finish();
+    });
+}
+
+#[test]
 fn j1_a_task_that_the_other_server_bounces_runs_later() {
     for_each_seed(SEEDS, |rng| {
         let mut world = two_servers(rng, Limit::per_second(100.0, 10));
