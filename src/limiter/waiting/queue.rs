@@ -158,7 +158,14 @@ impl WaitQueue {
         match reading {
             // Its reading shows nobody's reservations. In the cache, it would send a waiter back to
             // the queue that it has just left, with another release, for as long as they last.
-            _ if request.is_release() => return CacheUpdate::Ignored,
+            _ if request.is_release() => {
+                let reading = reading
+                    .filter(|_| bucket.has_slots() && bucket.accept_reading(request.sequence()));
+                return match reading.is_some_and(|it| self.remote.on_released(it)) {
+                    true => CacheUpdate::Done,
+                    false => CacheUpdate::Ignored,
+                };
+            }
             None => {}
             Some(_) if !bucket.accept_reading(request.sequence()) => return CacheUpdate::Uncertain,
             // The key may be gone from the store, and the reading then has a placeholder for its limits.

@@ -50,8 +50,15 @@ impl RemoteQueueState {
         self.recheck_at = Time::NEVER;
     }
 
-    pub fn recheck_now(&mut self) {
-        self.recheck_at = Time::ZERO;
+    /// Learns from the reading of a release that this server may have no reservation left, as when
+    /// another waiter's has lapsed. Without one it would not hear of released slots. Returns true if
+    /// the front must now reserve sooner.
+    pub fn on_released(&mut self, reading: &Reading) -> bool {
+        let is_sooner = self.recheck_at < Time::NEVER && reading.reserved_until < self.recheck_at;
+        if is_sooner {
+            self.recheck_at = reading.reserved_until;
+        }
+        is_sooner
     }
 
     pub fn unreserved(&self) -> Option<&KeyState> {

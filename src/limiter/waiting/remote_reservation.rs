@@ -197,12 +197,6 @@ impl RemoteReservation {
         let (reserved, waiter) = (std::mem::take(&mut self.reserved), self.waiter);
         for need in needs.iter().filter(|need| reserved.contains(&need.queue)) {
             table.request_change(need.queue, Change::Release { waiter }, false);
-            // This may have been the server's last reservation, if another waiter's has lapsed. That
-            // waiter would then not hear of released slots.
-            if table[need.queue].bucket().has_slots() {
-                table[need.queue].remote_mut().recheck_now();
-                table.due().mark_dirty(need.queue);
-            }
         }
     }
 }
@@ -212,7 +206,10 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::{bucket::Limit, store::Key};
+    use crate::{
+        bucket::Limit,
+        store::{Key, MemoryStore},
+    };
 
     #[test]
     fn a_waiter_that_inherits_an_age_replaces_its_reservation_once() {
@@ -317,16 +314,25 @@ mod tests {
     }
 
     #[test]
-    fn a_waiter_for_a_slot_reserves_again_when_another_of_its_server_releases() {
+    fn a_waiter_for_a_slot_reserves_again_when_its_server_has_no_reservation_left() {
         let (mut table, needs) = open_queues(&["a"], "2 concurrent");
+        let (queue, store) = (needs[0].queue, MemoryStore::new(1, |_| false));
         let [mut leaving, mut staying] = [1, 2].map(|id| RemoteReservation::new(id, 0));
         let reserve = |reservation: &mut _, table: &mut _| {
-            reserve_in(needs[0].queue, (reservation, &needs), table, Time::ZERO)
+            reserve_in(queue, (reservation, &needs), table, Time::ZERO)
+        };
+        let answer = |table: &mut QueueTable, reserved_until| {
+            let request = table.next_request().unwrap();
+            let mut outcome = store.apply(request.ops(), Time::ZERO).unwrap();
+            outcome.readings[0].reserved_until = reserved_until;
+            table.complete(&request, Some(&outcome), Time::ZERO);
         };
         assert_eq!(reserve(&mut leaving, &mut table), 1);
         assert_eq!(reserve(&mut staying, &mut table), 1);
-        assert_eq!(reserve(&mut staying, &mut table), 0);
+        table.request_change(queue, Change::Read, false);
         leaving.release(&needs, &mut table);
+        answer(&mut table, Time::ZERO + Duration::from_secs(25));
+        answer(&mut table, Time::ZERO);
         assert_eq!(reserve(&mut staying, &mut table), 1);
     }
 }

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::{HANDLERS, KEYS, ServerId, World, callers::Call, for_each_seed};
+use super::{HANDLERS, KEYS, ServerId, World, callers::Call, for_each_seed, limits::Kinds};
 use crate::{
     bucket::{Limit, Time},
     dispatch::JobSpec,
+    limit::Limits,
     limiter::Claim,
     store::{Change, Holder, Key},
 };
@@ -212,26 +213,40 @@ fn w6_a_job_is_not_held_up_by_a_reservation_that_ranks_below_it() {
     });
 }
 
+/// Crowds two servers that are far from their store with calls and jobs, which must all finish.
+fn crowd_servers(mut rng: Rng, limit: fn(&mut Rng) -> Limits) {
+    let round_trips = [(); 2].map(|()| [Duration::from_micros(rng.u64(15_000..30_000)); KEYS]);
+    let mut world = World::new(rng, round_trips.into());
+    world.kinds = Kinds::All;
+    world.limits.fill_with(|| limit(&mut world.rng));
+    for server in [NEAR, FAR] {
+        world.add_worker(server, HANDLERS.map(String::from).into(), 3);
+    }
+    for _ in 0..6 {
+        for server in [NEAR, FAR] {
+            let (spec, pause) = (world.job_spec(), world.random_delay(50));
+            world.open_job(server, spec, 10);
+            world.make_a_call(true);
+            world.run_for(pause);
+        }
+    }
+    world.finish();
+}
+
 /// Each bucket holds one token, so any take in flight or any reservation holds up all other waiters.
 #[test]
-fn w6_waiters_for_overlapping_keys_do_not_wait_for_each_other_forever() {
-    for_each_seed(4 * SEEDS, |mut rng| {
-        let round_trips = [(); 2].map(|()| [Duration::from_micros(rng.u64(15_000..30_000)); KEYS]);
-        let mut world = World::new(rng, round_trips.into());
-        let limit = || Limit::per_second(f64::from(world.rng.u32(10..60)), 1).into();
-        world.limits.fill_with(limit);
-        for server in [NEAR, FAR] {
-            world.add_worker(server, HANDLERS.map(String::from).into(), 3);
-        }
-        for _ in 0..6 {
-            for server in [NEAR, FAR] {
-                let (spec, pause) = (world.job_spec(), world.random_delay(50));
-                world.open_job(server, spec, 10);
-                world.make_a_call(true);
-                world.run_for(pause);
-            }
-        }
-        world.finish();
+fn w6_waiters_for_overlapping_buckets_do_not_wait_for_each_other_forever() {
+    for_each_seed(2 * SEEDS, |rng| {
+        crowd_servers(rng, |rng| {
+            Limit::per_second(f64::from(rng.u32(10..60)), 1).into()
+        });
+    });
+}
+
+#[test]
+fn l7_waiters_for_overlapping_slots_and_windows_all_hear_of_their_turn() {
+    for_each_seed(2 * SEEDS, |rng| {
+        crowd_servers(rng, |rng| Kinds::All.random(rng))
     });
 }
 
