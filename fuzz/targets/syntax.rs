@@ -1,5 +1,6 @@
 //! Fuzzes the parsers of rates, durations and the `grpc-timeout` header.
 
+#[expect(clippy::duplicate_mod, reason = "the server's copy is private")]
 #[path = "../../src/server/endpoints/grpc/deadline.rs"]
 mod deadline;
 

@@ -15,8 +15,15 @@ use crate::{
     store::{Holder, Key, MemoryStore, Reading},
 };
 
-/// A claim with its priority and holder, and whether a refusal is final.
-type Call<'a> = (&'a Claim, i32, &'a Holder, bool);
+#[derive(Clone, Copy)]
+struct Call<'a> {
+    claim: &'a Claim,
+    priority: i32,
+    holder: &'a Holder,
+    /// A refusal is counted only if it is the call's final answer.
+    is_final: bool,
+}
+
 /// `retry_after` if the claim is refused, and the bucket unless the key is unlimited.
 type Decided = (Option<Duration>, Option<Reading>);
 
@@ -50,7 +57,12 @@ impl<'a> FastPath<'a> {
         priority: i32,
         holder: &Holder,
     ) -> Result<Decided, Fault> {
-        self.decide(claim, priority, holder, true)
+        self.decide(Call {
+            claim,
+            priority,
+            holder,
+            is_final: true,
+        })
     }
 
     /// Makes an Acquire's first attempt. Returns `None`, and counts nothing, if the call must wait.
@@ -60,7 +72,12 @@ impl<'a> FastPath<'a> {
         priority: i32,
         holder: &Holder,
     ) -> Result<Option<Option<Reading>>, Fault> {
-        let (retry_after, reading) = self.decide(claim, priority, holder, false)?;
+        let (retry_after, reading) = self.decide(Call {
+            claim,
+            priority,
+            holder,
+            is_final: false,
+        })?;
         if retry_after.is_some() {
             return Ok(None);
         }
@@ -73,17 +90,9 @@ impl<'a> FastPath<'a> {
         Ok(Some(reading))
     }
 
-    /// A refusal is counted only if it `is_final`.
     #[inline(always)]
-    fn decide(
-        &self,
-        claim: &Claim,
-        priority: i32,
-        holder: &Holder,
-        is_final: bool,
-    ) -> Result<Decided, Fault> {
+    fn decide(&self, call @ Call { claim, .. }: Call) -> Result<Decided, Fault> {
         self.limiter.check_running()?;
-        let call = (claim, priority, holder, is_final);
         if self.limiter.has_queue(claim) {
             return self.decide_with_queue(call);
         }
@@ -99,12 +108,10 @@ impl<'a> FastPath<'a> {
 
     /// The memory store answers at once, so the whole call takes the scheduler's lock only once.
     #[inline(never)]
-    fn decide_with_queue(
-        &self,
-        call @ (claim, priority, holder, _): Call,
-    ) -> Result<Decided, Fault> {
+    fn decide_with_queue(&self, call @ Call { claim, .. }: Call) -> Result<Decided, Fault> {
         self.limiter.with_queues(|table, now| {
-            let decided = self.apply(call, table.precedence(claim, priority, holder, now), now)?;
+            let precedence = table.precedence(claim, call.priority, call.holder, now);
+            let decided = self.apply(call, precedence, now)?;
             table.invalidate(&claim.key, claim.limit.as_ref(), decided.0.is_none());
             Ok(decided)
         })
@@ -113,7 +120,7 @@ impl<'a> FastPath<'a> {
     #[inline(always)]
     fn apply(
         &self,
-        (claim, priority, holder, is_final): Call,
+        call @ Call { claim, .. }: Call,
         precedence: Precedence,
         now: Time,
     ) -> Result<Decided, Fault> {
@@ -121,14 +128,20 @@ impl<'a> FastPath<'a> {
             self.policy.find(claim.key.as_str()),
             self.limiter.activity(),
         );
-        let (check, op) =
-            KeyCheck::for_claim(found, claim, priority, holder, precedence, activity)?;
+        let (check, op) = KeyCheck::for_claim(
+            found,
+            claim,
+            call.priority,
+            call.holder,
+            precedence,
+            activity,
+        )?;
         let mut reading = match &op {
             Some(op) => Some(self.store.apply_one(op, now)?),
             None => None,
         };
         let retry_after = check.retry_after(reading.as_mut());
-        if is_final || retry_after.is_none() {
+        if call.is_final || retry_after.is_none() {
             check.record(reading.as_ref(), retry_after.is_none(), activity);
         }
         Ok((retry_after, reading))

@@ -27,6 +27,8 @@ pub const MAX_PAYLOAD_BYTES: usize = 3 * MIB;
 pub const MAX_MESSAGE_BYTES: usize = 4 * MIB;
 /// The maximum size of a message to the server on a stream.
 pub const MAX_STREAM_MESSAGE_BYTES: usize = 16 * MIB;
+/// A page of this many buckets, with the longest keys and the most limits, takes under 4 MiB.
+pub const MAX_PAGE_SIZE: u32 = 1000;
 pub const DEFAULT_WINDOW: u32 = 4096;
 pub const MAX_WINDOW: u32 = 1_000_000;
 pub const MAX_SLOTS: u32 = 100_000;
@@ -38,3 +40,8 @@ pub const MAX_NAMES: usize = 1024;
 /// stream that is not being read blocks no other. h2 also counts each small unread frame against
 /// half of it, and closes the connection when that runs out.
 pub const MAX_HTTP2_WINDOW_BYTES: u32 = (1 << 31) - 1;
+
+/// Returns as much of a text as fits in [`MAX_NAME_BYTES`].
+pub fn shortened_name(text: &str) -> &str {
+    &text[..text.floor_char_boundary(MAX_NAME_BYTES)]
+}

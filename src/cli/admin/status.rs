@@ -12,11 +12,8 @@ use crate::{
     },
     client::Client,
     proto::{self, admin_client::AdminClient},
-    wire::json,
+    wire::{json, sizes::MAX_PAGE_SIZE},
 };
-
-/// The largest page that the server returns.
-const PAGE_SIZE: u32 = 1000;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -83,9 +80,9 @@ async fn full_status(client: &Client) -> Result<proto::GetStatusResponse, Status
 async fn all_pages<T>(
     mut fetch: impl AsyncFnMut(u32, String) -> Result<(Vec<T>, String), Status>,
 ) -> Result<Vec<T>, Status> {
-    let (mut all, mut token) = fetch(PAGE_SIZE, String::new()).await?;
+    let (mut all, mut token) = fetch(MAX_PAGE_SIZE, String::new()).await?;
     while !token.is_empty() {
-        let (page, next) = fetch(PAGE_SIZE, token).await?;
+        let (page, next) = fetch(MAX_PAGE_SIZE, token).await?;
         all.extend(page);
         token = next;
     }
@@ -97,7 +94,7 @@ async fn list_buckets(client: &Client, prefix: String, as_json: bool) -> Result<
     let mut admin = AdminClient::new(client.channel());
     let mut request = proto::ListBucketsRequest {
         prefix,
-        page_size: PAGE_SIZE,
+        page_size: MAX_PAGE_SIZE,
         page_token: String::new(),
     };
     let (mut table, mut listed) = (status_text::bucket_table(), 0);

@@ -18,17 +18,14 @@ use crate::{
         JobState, ListStoredJobsRequest, StoredJob, WaitReason,
         stored_jobs_client::StoredJobsClient,
     },
-    wire::{duration, json},
+    wire::{duration, json, sizes::MAX_PAGE_SIZE},
 };
-
-/// The largest page that the server returns.
-const PAGE_SIZE: u32 = 1000;
 
 /// Prints each page as it arrives. It uses the generated client, as the JSON has each job's spec.
 pub async fn print(client: &Client, as_json: bool) -> Result<(), Failure> {
     let mut stub = StoredJobsClient::new(client.channel());
     let mut request = ListStoredJobsRequest {
-        page_size: PAGE_SIZE,
+        page_size: MAX_PAGE_SIZE,
         page_token: String::new(),
     };
     let (mut table, mut listed) = (table(), 0);

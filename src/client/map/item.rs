@@ -8,7 +8,7 @@ use crate::{
     Reason,
     client::{Claim, FromPayload, IntoPayload, payload, responses::duration_or_zero},
     proto::{self, ErrorKind, item_result::Outcome},
-    wire::sizes::{MAX_MESSAGE_BYTES, MAX_NAME_BYTES},
+    wire::sizes::{MAX_MESSAGE_BYTES, shortened_name},
 };
 
 /// A payload with an id or claims of its own. A plain value can be mapped without this wrapper.
@@ -81,8 +81,7 @@ impl Item {
             return bytes;
         }
         let message = format!("the item has {bytes} bytes: shorten its payload, id or claims");
-        let id = &self.message.id;
-        *self = Self::invalid(message).id(&id[..id.floor_char_boundary(MAX_NAME_BYTES)]);
+        *self = Self::invalid(message).id(shortened_name(&self.message.id));
         self.message.encoded_len()
     }
 }

@@ -12,14 +12,13 @@ use crate::{
     proto::{
         DeleteJobRequest, GetJobRequest, ListStoredJobsRequest, ResumeJobRequest, StopJobRequest,
     },
+    wire::sizes::MAX_PAGE_SIZE,
 };
 
 /// The intervals at which `wait` polls double from the first to the maximum. The end of a short job
 /// is thus noticed soon, and a long job costs one call a second.
 const FIRST_POLL_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
-/// This is the most that the server allows.
-const PAGE_SIZE: u32 = 1000;
 
 impl Client {
     /// Returns the handle of the stored job with this id, which decodes its values as `T`. It makes
@@ -34,7 +33,7 @@ impl Client {
         loop {
             let page = caller.call(|mut stub| {
                 let request = ListStoredJobsRequest {
-                    page_size: PAGE_SIZE,
+                    page_size: MAX_PAGE_SIZE,
                     page_token: page_token.clone(),
                 };
                 async move { stub.list_stored_jobs(request).await }

@@ -3,7 +3,7 @@
 use crate::{
     client::{ItemError, ItemErrorKind},
     proto,
-    wire::sizes::MAX_NAME_BYTES,
+    wire::sizes::shortened_name,
 };
 
 /// This is not a limit, so the server fails an item that claims it, with a message that quotes it.
@@ -14,7 +14,7 @@ const MARKER: &str = "the client could not send this item";
 pub fn item(id: &str) -> proto::Item {
     proto::Item {
         payload: None,
-        id: id[..id.floor_char_boundary(MAX_NAME_BYTES)].into(),
+        id: shortened_name(id).into(),
         claims: vec![proto::Claim {
             key: "invalid".into(),
             limit_spec: MARKER.into(),
