@@ -121,9 +121,6 @@ impl RemoteReservation {
         if is_current && state.recheck_at() > now && self.reserved.len() == wanted.len() {
             return state.recheck_at();
         }
-        if self.moves >= MOVES_BEFORE_RESERVING_ALL {
-            self.not_before = now + MIN_INTERVAL_AFTER_MOVES;
-        }
         state.start_recheck();
         self.sent_due = Some(due);
         self.reserved = wanted.iter().map(|(need, _)| need.queue).collect();
@@ -135,7 +132,21 @@ impl RemoteReservation {
             };
             table.request_change(need.queue, reserve, false);
         }
+        if self.moves >= MOVES_BEFORE_RESERVING_ALL {
+            self.not_before = now + MIN_INTERVAL_AFTER_MOVES;
+            self.read_other_slots(needs, table);
+        }
         table[queue].remote_mut().recheck_at()
+    }
+
+    /// Reads the buckets with slots that the waiter has not reserved. It may join their queues only
+    /// while it may not reserve, and would then never learn of their releases.
+    fn read_other_slots(&self, needs: &[Need], table: &mut QueueTable) {
+        for need in needs.iter().filter(|it| !self.reserved.contains(&it.queue)) {
+            if table[need.queue].bucket().has_slots() {
+                table.request_change(need.queue, Change::Read, false);
+            }
+        }
     }
 
     /// Returns when one need's tokens must be there, or `None` if they must not be reserved. Zero
@@ -278,10 +289,12 @@ mod tests {
             headroom: 0,
         };
         let needs = keys.iter().map(need).collect();
+        while table.next_request().is_some() {}
         (table, needs)
     }
 
-    /// Has the waiter join a queue and renew its reservation. Returns how many that sent.
+    /// Has the waiter join a queue and renew its reservation. Returns how many reservations and
+    /// reads that sent.
     fn reserve_in(
         queue: QueueId,
         (reservation, needs): (&mut RemoteReservation, &[Need]),
@@ -298,19 +311,22 @@ mod tests {
         reservation.on_join(needs, queue, table);
         reservation.renew(needs, wait, table, now);
         let requests = std::iter::from_fn(|| table.next_request());
-        (requests.filter(|it| matches!(it.ops()[0].change, Change::Reserve { .. }))).count()
+        (requests.filter(|it| !it.is_release())).count()
     }
 
     #[test]
-    fn a_waiter_that_alternates_between_queues_does_not_flood_the_store() {
-        let (mut table, needs) = open_queues(&["a", "b"], "1/second");
-        let mut reservation = RemoteReservation::new(1, 0);
-        let mut reserve =
-            |need: &Need, now| reserve_in(need.queue, (&mut reservation, &needs), &mut table, now);
-        let moves = needs.iter().cycle().take(5);
-        let sent: Vec<_> = moves.map(|need| reserve(need, Time::ZERO)).collect();
-        assert_eq!(sent, [1, 1, 2, 0, 0]);
-        assert_eq!(reserve(&needs[0], Time::ZERO + MIN_INTERVAL_AFTER_MOVES), 2);
+    fn a_waiter_that_alternates_asks_about_all_of_its_keys_but_only_at_intervals() {
+        for limits in ["1/second", "1 concurrent"] {
+            let (mut table, needs) = open_queues(&["a", "b"], limits);
+            let mut reservation = RemoteReservation::new(1, 0);
+            let mut reserve = |need: &Need, now| {
+                reserve_in(need.queue, (&mut reservation, &needs), &mut table, now)
+            };
+            let moves = needs.iter().cycle().take(5);
+            let sent: Vec<_> = moves.map(|need| reserve(need, Time::ZERO)).collect();
+            assert_eq!(sent, [1, 1, 2, 0, 0], "{limits}");
+            assert_eq!(reserve(&needs[0], Time::ZERO + MIN_INTERVAL_AFTER_MOVES), 2);
+        }
     }
 
     #[test]
