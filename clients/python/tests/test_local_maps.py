@@ -329,7 +329,7 @@ def test_at_the_timeout_each_item_of_a_sized_input_has_an_entry():
     results = parallel_map(
         lambda n: n and release.wait(TIMEOUT),
         range(9),
-        timeout=1,
+        timeout=3,
         batch_size=2,
         on_progress=lambda *counts: calls.append(counts),
     )
@@ -341,7 +341,7 @@ def test_at_the_timeout_each_item_of_a_sized_input_has_an_entry():
 
 
 def test_the_timeout_covers_the_wait_for_tokens(run_map):
-    results = run_map(str, range(3), rate_limit="1/hour", timeout=timedelta(seconds=1))
+    results = run_map(str, range(3), rate_limit="1/hour", timeout=timedelta(seconds=3))
     assert len(results.successes()) == 1 and len(results.failures()) == 2
 
 

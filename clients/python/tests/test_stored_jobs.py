@@ -63,7 +63,7 @@ def test_a_job_outlives_its_process_and_is_found_by_its_id(python, client):
         assert raised.value.reason == "NO_SUCH_JOB"
 
 
-def test_the_options_apply_and_a_stopped_job_resumes(client):
+def test_the_options_apply_and_a_stopped_job_resumes(server, client):
     job = client.submit(
         "check",
         list("abc"),
@@ -75,6 +75,8 @@ def test_the_options_apply_and_a_stopped_job_resumes(client):
     assert "echo" in job.status().other_handlers
     assert job.stop().stop_reason == "JOB_CANCELLED"
     assert (job.wait().state, values(job)) == ("stopped", [])
+    # Attempts can start for a moment after a stop, and would take tokens.
+    eventually(lambda: server.metric('stored_jobs{state="running"}') == 0)
 
     broken, worker = {"b"}, Worker(client)
 
@@ -242,11 +244,10 @@ def test_ctrl_c_interrupts_each_wait_and_leaves_the_input_incomplete(python, cli
         client = paceline.Client()
         job = client.job("j")
 
-        @contextlib.contextmanager
-        def interrupted():
+        def interrupt(call):
             try:
                 threading.Timer(0.1, os.kill, [os.getpid(), signal.SIGINT]).start()
-                yield
+                call()
             except KeyboardInterrupt:
                 print("interrupted")
 
@@ -259,10 +260,8 @@ def test_ctrl_c_interrupts_each_wait_and_leaves_the_input_incomplete(python, cli
             client.submit("echo", items(), id="j")
         results = job.results(follow=True)
         print(next(results).value, job.status().total)
-        with interrupted():
-            next(results)
-        with interrupted():
-            job.wait()
+        interrupt(results.__next__)
+        interrupt(job.wait)
         client.submit("echo", [1, 2], id="j")
         print(*(result.value for result in results))
     """

@@ -202,14 +202,16 @@ async fn a_stopped_job_resumes_and_its_failures_run_again_on_request() {
     assert_eq!(results.status().unwrap().state, JobState::Stopped);
 
     let is_broken = Arc::new(AtomicBool::new(true));
+    let broken = is_broken.clone();
     let worker = Worker::new(&client).handler("flaky", move |number: u8, _| {
-        let fails = number == 2 && is_broken.swap(false, Relaxed);
+        let fails = number == 2 && broken.load(Relaxed);
         async move { (!fails).then_some(number).ok_or(TaskError::new("Down", "")) }
     });
     tokio::spawn(worker.run());
     for _ in 0..2 {
         job.resume().await.unwrap();
         assert_eq!(with_timeout(job.wait()).await.unwrap().progress.failed, 1);
+        is_broken.store(false, Relaxed);
     }
     job.resume().retry_failed(true).await.unwrap();
     assert_eq!(values(job.results()).await, [0, 1, 2, 3]);

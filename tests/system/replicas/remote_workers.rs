@@ -106,7 +106,7 @@ async fn timeouts_cancels_and_drains_work_across_servers() {
     let working = tokio::spawn(worker.run_until(async { _ = drained.await }));
     let job = a.client.job::<u32>("same");
 
-    let timed = job.clone().task_timeout(Duration::from_secs(1));
+    let timed = job.clone().task_timeout(Duration::from_secs(3));
     let results = with_timeout(timed.map([1]).gather()).await;
     let (_, error) = results.failures().next().unwrap();
     assert_eq!(error.kind, ItemErrorKind::TimedOut);

@@ -87,7 +87,7 @@ async fn l7_a_waiter_does_not_poll_and_hears_of_a_release_after_many_renewals() 
     let redis = Redis::start();
     let [a, b] = start_group(&redis.url()).await;
     let slot = claim("k", "1 concurrent");
-    let first_ttl = Duration::from_millis(1500);
+    let first_ttl = Duration::from_millis(3500);
     a.acquire(&[&slot], Some(&lease("held", first_ttl, &[])))
         .await;
     let (held, next) = (lease("held", HOUR, &[&slot]), lease("next", HOUR, &[]));

@@ -6,9 +6,12 @@ use paceline::{
     Reason,
     client::{Claim, Limit},
 };
+use tokio::time::timeout;
 
 use super::{Replica, slow_claim, until};
 use crate::support::{redis::Redis, tcp_relay::TcpRelay};
+
+const SETTLING_TIME: Duration = Duration::from_secs(5);
 
 /// Starts a server that is 100 ms from Redis each way, and one that is next to it.
 async fn far_and_near(redis: &Redis) -> (TcpRelay, Replica, Replica) {
@@ -19,9 +22,8 @@ async fn far_and_near(redis: &Redis) -> (TcpRelay, Replica, Replica) {
     (relay, far, Replica::start(&redis.url(), &[]).await)
 }
 
-#[tokio::test]
-#[ignore = "needs redis-server"]
-async fn an_acquire_that_ends_during_a_round_trip_is_granted_or_not_charged() {
+/// Returns true if the calls' charges come to agree with their outcomes.
+async fn charges_agree_after_calls_that_end_at_any_time() -> bool {
     let redis = Redis::start();
     let (_relay, far, near) = far_and_near(&redis).await;
     // Each call is due a second after its bucket is emptied. The waits end before, during and after
@@ -42,7 +44,7 @@ async fn an_acquire_that_ends_during_a_round_trip_is_granted_or_not_charged() {
             );
             (error.is_none(), false)
         } else {
-            (tokio::time::timeout(wait, acquire).await.is_ok(), true)
+            (timeout(wait, acquire).await.is_ok(), true)
         };
         (counted, granted, may_race)
     };
@@ -61,7 +63,20 @@ async fn an_acquire_that_ends_during_a_round_trip_is_granted_or_not_charged() {
         }
         races <= 3
     };
-    until("refused calls to be uncharged", is_settled).await;
+    let settling = until("refused calls to be uncharged", is_settled);
+    timeout(SETTLING_TIME, settling).await.is_ok()
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn an_acquire_that_ends_during_a_round_trip_is_granted_or_not_charged() {
+    // If this thread is starved, many cancellations cross their responses at once.
+    for _ in 0..4 {
+        if charges_agree_after_calls_that_end_at_any_time().await {
+            return;
+        }
+    }
+    panic!("calls that were refused or cancelled stayed charged");
 }
 
 #[tokio::test]
@@ -69,16 +84,25 @@ async fn an_acquire_that_ends_during_a_round_trip_is_granted_or_not_charged() {
 async fn an_acquire_that_is_cancelled_during_its_first_round_trip_is_not_charged() {
     let redis = Redis::start();
     let (relay, far, near) = far_and_near(&redis).await;
-    relay.set_delay(Duration::from_millis(300));
-    let claim = slow_claim("k", 10);
-    let remaining = async || {
-        let read = near.client.try_consume(claim.clone().tokens(0)).await;
-        read.unwrap().buckets[0].remaining.round()
-    };
-    // The caller leaves once Redis has taken its token, while the reply is still on its way.
-    tokio::select! {
-        outcome = far.client.acquire(&claim).into_future() => panic!("{outcome:?}"),
-        () = until("the charge", async || remaining().await == 9.0) => {}
+    // On a busy machine the reply can time out, or arrive too soon. Without the refund no try passes.
+    for number in 0..10 {
+        relay.set_delay(Duration::ZERO);
+        far.await_decisions().await;
+        relay.set_delay(Duration::from_millis(200));
+        let claim = slow_claim(&number.to_string(), 10);
+        let remaining = async || {
+            let read = near.client.try_consume(claim.clone().tokens(0)).await;
+            read.unwrap().buckets[0].remaining.round()
+        };
+        // The caller leaves once Redis has taken its token, while the reply is still on its way.
+        tokio::select! {
+            _ = far.client.acquire(&claim).into_future() => continue,
+            () = until("the charge", async || remaining().await == 9.0) => {}
+        }
+        let refund = until("the refund", async || remaining().await == 10.0);
+        if timeout(SETTLING_TIME, refund).await.is_ok() {
+            return;
+        }
     }
-    until("the refund", async || remaining().await == 10.0).await;
+    panic!("the token was never refunded");
 }

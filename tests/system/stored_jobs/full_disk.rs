@@ -64,6 +64,8 @@ async fn on_a_full_disk_jobs_wait_and_can_be_read_stopped_and_deleted() {
     let early = first.results("j").await;
     let stored = fill(&first, "filler").await;
     first.stop("filler").await;
+    // The failures so far must have been read from the log, so that none counts as the next one.
+    first.server.process.await_line("stored job stopped");
 
     first.await_failure_after(|| worker.allow(20)).await;
     worker.allow(ITEMS as usize);

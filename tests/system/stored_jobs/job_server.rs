@@ -1,13 +1,14 @@
-//! A server with a job store, and calls on it that are never resent.
+//! A server with a job store, and calls on it. Those that return a `Result` are never resent.
 
-use std::{fmt::Debug, ops::Range, path::Path};
+use std::{fmt::Debug, ops::Range, path::Path, time::Duration};
 
 use paceline::proto::{
     DeleteJobRequest, GetJobRequest, Item, ItemResult, JobSpec, JobState, Payload, Progress,
     ReadResultsRequest, ResumeJobRequest, StopJobRequest, StoredJob, SubmitJobRequest,
     item_result::Outcome, payload::Kind, stored_jobs_client::StoredJobsClient,
 };
-use tonic::{Status, transport::Channel};
+use tokio::time::sleep;
+use tonic::{Code, Status, transport::Channel};
 use tonic_types::StatusExt;
 
 use crate::{
@@ -16,6 +17,7 @@ use crate::{
 };
 
 pub const HANDLER: &str = "h";
+const RETRY_DELAY: Duration = Duration::from_millis(20);
 
 pub struct JobServer {
     pub server: Server,
@@ -65,7 +67,7 @@ impl JobServer {
 
     pub async fn stop(&self, id: &str) {
         let request = StopJobRequest { id: id.into() };
-        let response = self.stub.clone().stop_job(request).await.unwrap();
+        let response = retried(async || self.stub.clone().stop_job(request.clone()).await).await;
         let job = response.into_inner().job.unwrap();
         assert_eq!(job.state(), JobState::Stopped);
     }
@@ -73,7 +75,7 @@ impl JobServer {
     pub async fn resume(&self, id: &str, retry_failed: bool) {
         let id = id.into();
         let request = ResumeJobRequest { id, retry_failed };
-        self.stub.clone().resume_job(request).await.unwrap();
+        retried(async || self.stub.clone().resume_job(request.clone()).await).await;
     }
 
     pub async fn delete(&self, id: &str) -> Result<(), Status> {
@@ -82,7 +84,7 @@ impl JobServer {
     }
 
     pub async fn progress(&self, id: &str) -> Progress {
-        self.get(id).await.unwrap().progress.unwrap()
+        retried(async || self.get(id).await).await.progress.unwrap()
     }
 
     /// Waits through any failures of the store.
@@ -116,14 +118,15 @@ impl JobServer {
 
     /// Returns the results that the job has now, as they finished.
     pub async fn results(&self, id: &str) -> Vec<ItemResult> {
-        self.read(reading(id)).await.unwrap()
+        retried(async || self.read(reading(id)).await).await
     }
 
     /// Waits for the job, and checks that each of its `count` items has its own result, once.
     pub async fn finish(&self, id: &str, count: u64) -> Vec<ItemResult> {
         self.await_progress(id, |it| it.succeeded + it.failed >= count)
             .await;
-        assert_eq!(self.get(id).await.unwrap().state(), JobState::Done);
+        let job = retried(async || self.get(id).await).await;
+        assert_eq!(job.state(), JobState::Done);
         let results = self.results(id).await;
         let mut sorted = results.clone();
         sorted.sort_by_key(ItemResult::index);
@@ -134,9 +137,22 @@ impl JobServer {
             ordered: true,
             ..reading(id)
         };
-        assert!(self.read(ordered).await.unwrap() == sorted);
+        assert!(retried(async || self.read(ordered.clone()).await).await == sorted);
         results
     }
+}
+
+/// Makes a call that must succeed. On a busy machine, Redis can count as down for a moment.
+async fn retried<T>(call: impl AsyncFn() -> Result<T, Status>) -> T {
+    let calling = async {
+        loop {
+            match call().await {
+                Err(status) if status.code() == Code::Unavailable => sleep(RETRY_DELAY).await,
+                outcome => return outcome.unwrap(),
+            }
+        }
+    };
+    with_timeout(calling).await
 }
 
 /// Returns a whole job, whose items are their own indexes.

@@ -28,11 +28,11 @@ fn a_job_is_stopped_resumed_retried_and_deleted() {
     call(&server, "results j --follow", "").expect(3, "paceline jobs resume j");
     call(&server, "submit once --job j --name label", "a\n").expect(0, "is stopped");
 
-    // The command fails the first time that it runs.
     let mut worker = command(&server.address, "worker once -- sh -c");
-    let _worker = Process::spawn(worker.arg("! mkdir ran").current_dir(&folder));
+    let _worker = Process::spawn(worker.arg("test -e fixed").current_dir(&folder));
     says("jobs resume j", "j");
     call(&server, "results j --follow", "").expect(1, "0 ok, 1 failed");
+    std::fs::write(folder.path().join("fixed"), "").unwrap();
     says("jobs stop j", "nothing to stop");
     says("jobs resume j", "only --retry-failed");
     says("jobs", "j label once done 1/1 1");
