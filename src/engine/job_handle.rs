@@ -156,6 +156,11 @@ impl JobHandle {
 impl Drop for JobHandle {
     fn drop(&mut self) {
         let progress = self.input.with(Scheduler::close_job).unwrap_or_default();
+        if self.spec.is_stored {
+            // The counts would be those of this run, in which unfinished items count as failed.
+            let outcome = &*self.outcome;
+            return tracing::info!(job = self.spec.id, outcome, "a stored job's run ended");
+        }
         tracing::info!(
             job = self.spec.id,
             outcome = &*self.outcome,

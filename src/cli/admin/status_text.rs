@@ -91,7 +91,9 @@ fn summary(server: &ServerInfo, history: &[ClaimCounts]) -> String {
             leases => format!("buckets: {buckets}, leases: {leases}"),
         },
         None => {
-            format!("other servers: {peers}; balances are shared, the rest is for this server only")
+            format!(
+                "other servers: {peers}; all but balances and stored jobs is for this server only"
+            )
         }
     };
     let lines = [

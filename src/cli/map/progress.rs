@@ -142,6 +142,10 @@ impl RowCounts {
         }
     }
 
+    pub fn totals(&self) -> String {
+        format!("{} ok, {} failed", self.ok, self.failed)
+    }
+
     pub fn summary(&self, skipped: u64) -> String {
         let seconds = self.started.elapsed().as_secs_f64();
         let skipped = match skipped {
@@ -149,9 +153,6 @@ impl RowCounts {
             count => format!(", {count} skipped"),
         };
         let rate = format_rate((self.ok + self.failed) as f64 / seconds);
-        format!(
-            "{} ok, {} failed{skipped} in {seconds:.1}s ({rate})",
-            self.ok, self.failed
-        )
+        format!("{}{skipped} in {seconds:.1}s ({rate})", self.totals())
     }
 }

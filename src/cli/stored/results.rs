@@ -99,7 +99,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     bar.clear();
     let ended_early = ended_early.map_err(Failure::from_write_error)?;
     let counts = writer.counts();
-    eprint_line(counts.summary(0));
+    eprint_line(counts.totals());
 
     ended_early.map_or(Ok(()), Err)?;
     let status = results.status().unwrap_or(&first_status);
