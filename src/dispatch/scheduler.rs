@@ -387,7 +387,7 @@ impl Scheduler {
             Some(Event::CallFinished(id, outcome)) => self.finished_calls.push((id, outcome)),
             Some(Event::Member(_, member, event)) if !self.jobs.contains(member.group) => {
                 if let Some(grant) = event.into_grant() {
-                    self.resources.queues.refund(*grant, self.resources.now);
+                    self.resources.queues.refund(*grant);
                 }
             }
             Some(Event::Member(id, member, event)) => {

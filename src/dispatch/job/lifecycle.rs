@@ -449,7 +449,7 @@ impl Job {
                 (self.running).start((self.id, &self.spec), item, (worker, slots), pool, now);
                 self.position = pool.handlers_mut().last_position(self.spec.priority);
             }
-            Some(Transition::Refund(grant)) => resources.queues.refund(*grant, resources.now),
+            Some(Transition::Refund(grant)) => resources.queues.refund(*grant),
             Some(Transition::Invalid(item, fault)) => {
                 self.finish(item, item::error(ErrorKind::Invalid, fault), resources);
             }

@@ -119,10 +119,12 @@ impl CachedBucket {
     /// Like [`Self::op`], for a change that concerns the holder's lease. The lease is still in the
     /// store if its key has lost its limit since.
     pub fn lease_op(&self, change: Change, holder: Holder) -> Option<Op<Arc<Key>>> {
-        match change {
-            Change::Refund(_) => self.op(change, false).map(|op| Op { holder, ..op }),
-            _ => Some(Op::without_limits(self.key.clone(), change, holder)),
-        }
+        let change = match (change, self.op(change, false)) {
+            (Change::Refund(_), Some(op)) => return Some(Op { holder, ..op }),
+            (Change::Refund(_), None) => holder.lease().map(|_| Change::AbandonLease)?,
+            _ => change,
+        };
+        Some(Op::without_limits(self.key.clone(), change, holder))
     }
 
     pub fn record(&self, verdict: Verdict, activity: &Activity) {

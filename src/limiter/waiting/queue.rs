@@ -52,6 +52,8 @@ pub enum Counting {
     All,
     /// This leaves out the takes in flight and other servers' reservations: see `remote_stall.rs`.
     OnlyCertain,
+    /// This also leaves out the reservations of this server's waiters.
+    OnlyQueued,
 }
 
 /// When a waiter can take its tokens from one bucket.
@@ -205,6 +207,7 @@ impl WaitQueue {
             let bucket = self.bucket.state_for(required);
             bucket.is_none_or(|it| it.at(now).can_take(self.bucket.in_flight() + required))
         });
+        self.remote.set_overdue_since(None);
         if front.is_empty() {
             self.remote.stop_waiting();
         }
@@ -263,7 +266,7 @@ impl WaitQueue {
             true if bucket.lacks_slots(tokens - need.tokens + 1) => SlotShortage::NoneFree,
             true => SlotShortage::SomeFree,
         };
-        if reserved.exceeds(need.headroom) {
+        if counting != Counting::OnlyQueued && reserved.exceeds(need.headroom) {
             let with_reservations = reserved.wait_for(&bucket, tokens);
             wait = wait.max(with_reservations.min(first_expiry.since(now)));
         }

@@ -356,8 +356,9 @@ impl QueueTable {
             CacheUpdate::Uncertain => self.request_change(id, Change::Read, false),
             CacheUpdate::Done => self.due.mark_dirty(id),
         }
-        if granted {
-            self.update_private(id, request.lateness(), now, |it| it.take(target.tokens));
+        if granted && self[id].bucket().is_private() {
+            // The tokens stay in flight until the grant is used, so that a refund has nothing to undo.
+            self[id].bucket_mut().start_take(target.tokens);
         }
         if granted && target.tokens > 0 {
             match reading {

@@ -5,6 +5,8 @@ use crate::{bucket::Time, limit::KeyState, store::Reading};
 pub struct RemoteQueueState {
     /// The time since which this queue's front has been waiting without a grant.
     waiting_since: Option<Time>,
+    /// Since when a waiter at the front has been waiting, if it is overdue.
+    overdue_since: Option<Time>,
     /// The cached state counts the tokens that other servers have reserved as taken. If there are any,
     /// this is the state with them.
     unreserved: Option<KeyState>,
@@ -16,6 +18,7 @@ impl Default for RemoteQueueState {
     fn default() -> Self {
         Self {
             waiting_since: None,
+            overdue_since: None,
             unreserved: None,
             recheck_at: Time::NEVER,
         }
@@ -32,8 +35,12 @@ impl RemoteQueueState {
         *self.waiting_since.insert(earliest)
     }
 
-    pub fn waiting_since(&self) -> Option<Time> {
-        self.waiting_since
+    pub fn set_overdue_since(&mut self, since: Option<Time>) {
+        self.overdue_since = since;
+    }
+
+    pub fn overdue_since(&self) -> Option<Time> {
+        self.overdue_since
     }
 
     /// Returns since when the front has been waiting, if it has.

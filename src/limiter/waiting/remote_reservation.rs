@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{ids::QueueId, need::Need, queue_table::QueueTable};
+use super::{ids::QueueId, need::Need, queue_table::QueueTable, remote_stall::Stall};
 use crate::{
     bucket::Time,
     limit::KeyState,
@@ -39,8 +39,8 @@ pub struct FrontWait {
     pub lacks_slots: bool,
     /// Until this time it may reserve everything that it needs: see `passed_over.rs`.
     pub slots_until: Time,
-    /// Its local reservations may hold up another queue, which has waited since this time. It
-    /// inherits that age, for the reason that `RemoteQueueState::start_waiting` gives.
+    pub stall: Stall,
+    /// Its local reservations may hold up an overdue waiter, which has waited since this time.
     pub holds_up_since: Time,
 }
 
@@ -54,6 +54,8 @@ pub struct RemoteReservation {
     sent_due: Option<Time>,
     /// The queues whose buckets the store has been asked to reserve tokens in.
     reserved: SmallVec<[QueueId; 2]>,
+    /// The waiter has joined a queue since it last renewed its reservation.
+    is_new_at_front: bool,
     moves: u8,
     /// After a move, the waiter does not reserve again before this time.
     not_before: Time,
@@ -67,6 +69,7 @@ impl RemoteReservation {
             waiting_since: None,
             sent_due: None,
             reserved: SmallVec::new(),
+            is_new_at_front: false,
             moves: 0,
             not_before: Time::ZERO,
         }
@@ -92,9 +95,17 @@ impl RemoteReservation {
     ) -> Time {
         let FrontWait { queue, due, .. } = wait;
         let own_since = self.waiting_since.unwrap_or(now);
-        let since = table[queue]
-            .remote_mut()
-            .start_waiting(own_since.min(wait.holds_up_since));
+        // One with more headroom can stay at the front while others are served. If it kept offering
+        // them its age, its server would go first for as long as it waited.
+        let offers_age = std::mem::take(&mut self.is_new_at_front)
+            || self.reserved.is_empty()
+            || wait.stall.is_stalled();
+        let offered = if offers_age { own_since } else { now };
+        let state = table[queue].remote_mut();
+        let since = own_since.min(state.start_waiting(offered.min(wait.holds_up_since)));
+        if wait.stall.is_overdue(now) {
+            state.set_overdue_since(Some(since));
+        }
         self.waiting_since = Some(since);
         if self.reserved.is_empty() && now < self.not_before {
             return self.not_before;
@@ -195,6 +206,10 @@ impl RemoteReservation {
         self.reserved.clear();
     }
 
+    pub fn on_enqueued(&mut self) {
+        self.is_new_at_front = true;
+    }
+
     /// Releases the reservation of a waiter that is joining `queue`, if it is in another bucket.
     pub fn on_join(&mut self, needs: &[Need], queue: QueueId, table: &mut QueueTable) {
         if self.reserved.iter().any(|&reserved| reserved != queue) {
@@ -241,6 +256,7 @@ mod tests {
                 due: at(10),
                 lacks_slots: false,
                 slots_until: Time::ZERO,
+                stall: Stall::default(),
                 holds_up_since: Time::NEVER,
             };
             reservation.renew(&needs, wait, table, now);
@@ -306,6 +322,7 @@ mod tests {
             due: Time::ZERO + Duration::from_secs(10),
             lacks_slots: false,
             slots_until: Time::ZERO,
+            stall: Stall::default(),
             holds_up_since: Time::NEVER,
         };
         reservation.on_join(needs, queue, table);
@@ -350,5 +367,25 @@ mod tests {
         answer(&mut table, Time::ZERO + Duration::from_secs(25));
         answer(&mut table, Time::ZERO);
         assert_eq!(reserve(&mut staying, &mut table), 1);
+    }
+
+    #[test]
+    fn a_waiter_inherits_the_age_of_an_overdue_one_that_it_holds_up() {
+        let (mut table, needs) = open_queues(&["a"], "1/second");
+        let (mut reservation, mut stall) = (RemoteReservation::new(1, 0), Stall::default());
+        let age = Duration::from_secs(5);
+        let now = Time::ZERO + age;
+        stall.update(true, Time::ZERO);
+        let wait = FrontWait {
+            queue: needs[0].queue,
+            due: now,
+            lacks_slots: false,
+            slots_until: Time::ZERO,
+            stall,
+            holds_up_since: Time::ZERO,
+        };
+        reservation.renew(&needs, wait, &mut table, now);
+        assert_eq!(reservation.rank(&needs[0], now).age, age);
+        assert_eq!(table[wait.queue].remote().overdue_since(), Some(Time::ZERO));
     }
 }

@@ -1,34 +1,59 @@
 //! Keeps the waiters of different servers from waiting for each other in a cycle.
 //!
 //! A server plans from its cached buckets. They count every take that is in flight, although the
-//! store may refuse it, and the remote reservations that the latest reading showed, although those
-//! may rank below the waiter that is being planned for. So the waiter that all servers are leaving
-//! tokens for may never ask for them, while every take that is sent is refused because of it.
+//! store may refuse it, and the remote reservations in the latest reading, although some of those may
+//! go after the waiter that is being planned for. So the waiter that all servers are leaving tokens
+//! for may never ask for them, while every take that is sent is refused because of it.
 //!
-//! A waiter that has seen its tokens lie in the store for a while therefore asks for them anyway. The
-//! store ranks all servers' waiters in one order, so it grants the first and refuses the others. If
-//! the first is behind another waiter of its own server, that one has inherited its age, and asks.
+//! A waiter is *stalled* while it is first in line and its buckets have its tokens. Once it has been
+//! for too long, it is *overdue*, and does one of two things:
+//!
+//! - It asks the store anyway. The store orders the waiters of all servers, so it grants the first.
+//! - If an earlier waiter of its own server has reserved the tokens, it lends that waiter its age, so
+//!   that the other servers let that waiter go first.
 
 use std::time::Duration;
 
 use crate::bucket::Time;
 
 /// This is many round trips, so an ordinary wait for another server's take ends well before it.
-const MAX_STALL: Duration = Duration::from_millis(500);
+const FIRST_TIMEOUT: Duration = Duration::from_millis(500);
+/// Each refusal doubles the timeout, up to 32 s, so that a long wait behind a large claim stays cheap.
+const MAX_DOUBLINGS: u8 = 6;
 
-/// The time since which only uncertain claims have kept a waiter from its tokens, if they have.
-#[derive(Default)]
-pub struct Stall(Option<Time>);
+#[derive(Default, Clone, Copy)]
+pub struct Stall {
+    /// When the waiter is overdue, if it is stalled.
+    deadline: Option<Time>,
+    doublings: u8,
+}
 
 impl Stall {
-    /// Records whether the waiter is stalled now. Returns true once it has been for too long.
-    pub fn update(&mut self, is_stalled: bool, now: Time) -> bool {
-        self.0 = is_stalled.then(|| self.0.unwrap_or(now));
-        self.0.is_some_and(|since| now.since(since) >= MAX_STALL)
+    pub fn update(&mut self, is_stalled: bool, now: Time) {
+        if is_stalled {
+            let timeout = FIRST_TIMEOUT * (1 << self.doublings);
+            self.deadline.get_or_insert(now + timeout);
+        } else {
+            *self = Self::default();
+        }
     }
 
-    pub fn end(&mut self) {
-        self.0 = None;
+    pub fn is_stalled(&self) -> bool {
+        self.deadline.is_some()
+    }
+
+    pub fn is_overdue(&self, now: Time) -> bool {
+        self.deadline.is_some_and(|deadline| deadline <= now)
+    }
+
+    /// Returns when the waiter will become overdue.
+    pub fn next_timer(&self, now: Time) -> Time {
+        (self.deadline.filter(|&deadline| deadline > now)).unwrap_or(Time::NEVER)
+    }
+
+    pub fn on_take_sent(&mut self, now: Time) {
+        self.doublings = MAX_DOUBLINGS.min(self.doublings + u8::from(self.is_overdue(now)));
+        self.deadline = None;
     }
 }
 
@@ -38,7 +63,6 @@ mod tests {
 
     use super::*;
     use crate::{
-        bucket::Limit,
         limiter::{
             Claim,
             waiting::{QueueTable, WaitQueues},
@@ -46,11 +70,10 @@ mod tests {
         store::{Change, Holder, Key, MemoryStore},
     };
 
-    const STEP: Duration = Duration::from_millis(50);
-
-    /// Has calls wait for one token each, of a full bucket that holds one. Each reading says that
-    /// `reserved` tokens are for other servers, and no take is answered. Returns when each was sent.
-    fn times_of_takes(calls: usize, reserved: u64) -> Vec<Duration> {
+    /// Has calls wait 70 s for the one token of a slow bucket. If `is_reserved`, the store
+    /// refuses each take because of another server. Otherwise it answers none. Returns the
+    /// milliseconds at which takes were sent.
+    fn times_of_takes(calls: usize, is_reserved: bool) -> Vec<u128> {
         let store = MemoryStore::new(1, |_| false);
         let table = QueueTable::new(Arc::default(), Arc::default(), Arc::default());
         let mut queues = WaitQueues::new(table, calls, true);
@@ -58,45 +81,41 @@ mod tests {
             key: Key::new("key".into()),
             tokens: 1,
             headroom: 0,
-            limit: Some(Limit::per_second(0.001, 1).into()),
+            limit: Some("1/day".parse().unwrap()),
         }];
-        let (key, limit) = (&claims[0].key, claims[0].limit.as_ref());
-        queues.table().retain(key, limit, Time::ZERO);
-        let mut takes = Vec::new();
-        for elapsed in (0..30).map(|steps| STEP * steps) {
-            let now = Time::ZERO + elapsed;
-            queues.table().invalidate(key, None, true);
-            while queues.step(now) | queues.fire_timer(now) {}
-            while let Some(request) = queues.next_request() {
-                if let Change::Take { .. } = request.ops()[0].change {
-                    takes.push(elapsed);
-                    continue;
-                }
-                let mut outcome = store.apply(request.ops(), now).unwrap();
-                outcome.readings[0].reserved = reserved;
+        let (mut takes, mut now, no_reading) = (Vec::new(), Time::ZERO, vec![None].into());
+        for _ in 0..calls {
+            (queues.add_call(&claims, &no_reading, (0, Holder::None), None, now)).unwrap();
+        }
+        while now < Time::ZERO + Duration::from_secs(70) {
+            while queues.step(now) || queues.fire_timer(now) {}
+            let Some(request) = queues.next_request() else {
+                now = queues.next_timer();
+                continue;
+            };
+            let mut read = request.ops()[0].clone();
+            let change = std::mem::replace(&mut read.change, Change::Read);
+            let is_take = matches!(change, Change::Take { .. });
+            let counts_reservations = is_take || matches!(change, Change::Reserve { .. });
+            takes.extend(is_take.then(|| now.since(Time::ZERO).as_millis()));
+            let mut outcome = store.apply(&[read], now).unwrap();
+            outcome.granted = !is_take;
+            outcome.readings[0].reserved = u64::from(is_reserved && counts_reservations);
+            if is_reserved || !is_take {
                 queues.complete(request, Ok(outcome), now);
-            }
-            for _ in (0..calls).filter(|_| elapsed.is_zero()) {
-                (queues.add_call(
-                    &claims,
-                    &[None].into_iter().collect(),
-                    (0, Holder::None),
-                    None,
-                    now,
-                ))
-                .unwrap();
             }
         }
         takes
     }
 
     #[test]
-    fn a_waiter_asks_for_tokens_that_stay_reserved_and_unused() {
-        assert_eq!(times_of_takes(1, 1), [MAX_STALL]);
+    fn a_waiter_asks_less_and_less_often_for_tokens_that_stay_reserved_and_unused() {
+        let takes = times_of_takes(1, true);
+        assert_eq!(takes, [0, 500, 1500, 3500, 7500, 15_500, 31_500, 63_500]);
     }
 
     #[test]
     fn waiters_ask_one_at_a_time_for_tokens_that_a_take_in_flight_does_not_get() {
-        assert_eq!(times_of_takes(3, 0), [STEP, MAX_STALL, 2 * MAX_STALL]);
+        assert_eq!(times_of_takes(3, false), [0, 500, 1000]);
     }
 }

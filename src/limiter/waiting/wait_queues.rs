@@ -74,11 +74,12 @@ impl WaitQueues {
             return Err(Fault::shutting_down());
         }
         let table = &mut self.table;
+        let has_no_limit = |queue: QueueId| table[queue].bucket().validate(0, 0).is_err();
         let is_new: Vec<_> = (claims.iter())
-            .map(|claim| table.find(&claim.key).is_none())
+            .map(|claim| table.find(&claim.key).is_none_or(has_no_limit))
             .collect();
         let needs = table.retain_all(claims.iter(), now);
-        // A queue that has just been opened has no reading of its own yet.
+        // A queue that has just been opened, or got its limit, has no reading of its own yet.
         for ((need, reading), is_new) in needs.iter().zip(refusal).zip(is_new) {
             if let Some(reading) = reading.as_ref().filter(|_| is_new) {
                 table[need.queue]
@@ -200,7 +201,7 @@ impl WaitQueues {
                 };
                 return match waiter {
                     Some(id) => self.grant(id, grant, now),
-                    None => grant.refund(&mut self.table, now),
+                    None => grant.refund(&mut self.table),
                 };
             }
             Ok(_) => {}
@@ -230,14 +231,15 @@ impl WaitQueues {
 
     /// Spends a grant on an attempt, which must keep the returned slots for as long as it runs.
     pub fn use_grant(&mut self, grant: Grant, now: Time) -> Option<Box<HeldSlots>> {
+        grant.take_private_tokens(&mut self.table, now);
         let slots = (self.attempts).hold(&grant.request, &grant.readings, &mut self.table, now);
         self.table.release_request(grant.request);
         slots
     }
 
     /// Gives back the tokens and slots of an attempt that cannot start after all.
-    pub fn refund(&mut self, grant: Grant, now: Time) {
-        grant.refund(&mut self.table, now);
+    pub fn refund(&mut self, grant: Grant) {
+        grant.refund(&mut self.table);
     }
 
     /// Examines one dirty queue, or does one piece of work that concerns all queues. Returns false if

@@ -148,6 +148,8 @@ impl Waiter {
             .try_for_each(|need| (table[need.queue].bucket()).validate(need.tokens, need.headroom))
     }
 
+    /// It also records whether the waiter is stalled. Only sending a take ends a stall, since a job's
+    /// waiter is planned for again once it has a slot, and the cache may then say to wait.
     pub fn plan(&mut self, table: &mut QueueTable, now: Time) -> Plan {
         if let Err(fault) = self.validate(table) {
             return Plan::Fail(fault);
@@ -166,10 +168,12 @@ impl Waiter {
         if !planner.is_store_remote || matches!(plan, Plan::Take(_)) {
             return plan;
         }
-        let certain = planner.plan(Counting::OnlyCertain, table, now);
-        match self.stall.update(matches!(certain, Plan::Take(_)), now) {
-            true => certain,
-            false => plan,
+        let mut plan_counting = |counting| planner.plan(counting, table, now);
+        let is_stalled = matches!(plan_counting(Counting::OnlyQueued), Plan::Take(_));
+        self.stall.update(is_stalled, now);
+        match (self.stall.is_overdue(now)).then(|| plan_counting(Counting::OnlyCertain)) {
+            Some(take @ Plan::Take(_)) => take,
+            _ => plan,
         }
     }
 
@@ -190,6 +194,9 @@ impl Waiter {
 
     pub fn enqueue(&mut self, queue: QueueId, table: &mut QueueTable) {
         self.state = State::Queued(queue);
+        if let Some(remote) = &mut self.remote {
+            remote.on_enqueued();
+        }
         (self.passed_over).on_join(queue, table[queue].served(), self.rank);
         let need = self.need(queue);
         let entry = QueueEntry {
@@ -261,7 +268,7 @@ impl Waiter {
     /// Asks the store for all of the waiter's tokens in one transaction.
     pub fn request_tokens(&mut self, take: Take, table: &mut QueueTable, now: Time) {
         self.state = State::Requesting;
-        self.stall.end();
+        self.stall.on_take_sent(now);
         let mut request = StoreRequest::new(Some(self.id), self.holder.clone(), take.lateness);
         for (need, min_remaining) in self.needs.iter().zip(take.min_remaining) {
             let change = match need.tokens {
@@ -307,7 +314,7 @@ impl Waiter {
             None => self.release_reservations(table),
         }
         let renewal = self.renew_remote_reservation(queue, (wait, lacks_slots), table, now);
-        try_again.min(renewal).min(now + wait)
+        (try_again.min(renewal).min(now + wait)).min(self.stall.next_timer(now))
     }
 
     /// Keeps the store's reservation up to date, if other servers share the store. Returns when to
@@ -319,25 +326,20 @@ impl Waiter {
         table: &mut QueueTable,
         now: Time,
     ) -> Time {
-        if self.remote.is_none() {
+        let Some(remote) = &mut self.remote else {
             return Time::NEVER;
-        }
-        // An age passes only to waiters of a lower rank, or queues could hand it on forever.
-        let is_ahead_in = |&other: &QueueId| {
-            let headroom = self.need(other).headroom;
-            (table[other].waiters().blocker(self.rank, headroom)).is_none()
         };
-        let held_up = (self.reservations.iter().map(|&(other, _)| other))
-            .filter(is_ahead_in)
-            .filter_map(|other| table[other].remote().waiting_since());
+        let held_up = (self.reservations.iter())
+            .filter_map(|&(other, _)| table[other].remote().overdue_since());
         let wait = FrontWait {
             queue,
             due: (now + wait).min(table[queue].bucket().next_lease_expiry()),
             lacks_slots,
             slots_until: self.reserved_for.map_or(Time::ZERO, |(_, until)| until),
+            stall: self.stall,
             holds_up_since: held_up.fold(Time::NEVER, Time::min),
         };
-        (self.remote()).map_or(Time::NEVER, |(it, needs)| it.renew(needs, wait, table, now))
+        remote.renew(&self.needs, wait, table, now)
     }
 
     /// Reserves the tokens of a waiter that is ready, until its job has a slot. That may take long,
@@ -403,7 +405,7 @@ impl Waiter {
     }
 
     pub fn release_remote_reservation(&mut self, table: &mut QueueTable) {
-        self.stall.end();
+        self.stall = Stall::default();
         if let Some((remote, needs)) = self.remote() {
             remote.release(needs, table);
         }

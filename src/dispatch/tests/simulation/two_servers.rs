@@ -97,6 +97,19 @@ fn w6_servers_with_waiters_get_equal_shares_of_the_whole_rate() {
 }
 
 #[test]
+fn w6_an_old_waiter_for_headroom_does_not_put_its_servers_other_waiters_first() {
+    for_each_seed(SEEDS, |rng| {
+        let mut world = competing_servers(rng);
+        let mut call = world.call(1, 0);
+        call.claims[0].headroom = world.limits[0].capacity() - 1;
+        world.start_call(NEAR, call);
+        let shares = world.compete([9, 8], [0, 0], 100);
+        assert!(shares.iter().all(|&share| share >= 40), "{shares:?}");
+        world.finish();
+    });
+}
+
+#[test]
 fn w6_a_higher_priority_on_either_server_goes_first() {
     for_each_seed(SEEDS, |mut rng| {
         for (urgent, priorities) in [(NEAR, [1, 0]), (FAR, [0, 1])] {
@@ -275,6 +288,78 @@ fn w6_endless_calls_on_overlapping_keys_do_not_starve_the_other_server() {
         let share = world.granted_since(FAR, start);
         assert!(share >= 80, "{share} of 200");
         world.finish();
+    });
+}
+
+/// Returns two servers, of which the near one has a call that has waited long on key 1, for headroom
+/// that it will not get. Also returns a call for one token of both keys, which need not wait for that.
+fn old_waiter_on_another_key(rng: Rng, limit: Limit) -> (World, Call) {
+    let mut world = two_servers(rng, limit);
+    let claim = |tokens, headroom| Claim {
+        key: Key::new("1".into()),
+        tokens,
+        headroom,
+        limit: Some("1000/day burst 1000".parse().unwrap()),
+    };
+    for claims in [vec![claim(500, 0)], vec![claim(1, 900)]] {
+        world.start_call(
+            NEAR,
+            Call {
+                claims,
+                ..world.call(1, 0)
+            },
+        );
+        world.run_for(10 * SECOND);
+    }
+    let mut call = world.call(1, 0);
+    call.claims.push(claim(1, 0));
+    (world, call)
+}
+
+#[test]
+fn w6_an_old_waiter_on_another_key_does_not_let_its_server_starve_a_large_claim() {
+    for_each_seed(SEEDS, |rng| {
+        let (mut world, call) = old_waiter_on_another_key(rng, Limit::per_second(1.0, 5));
+        world.acquire(FAR, 5, 0);
+        world.run_for(MOMENT);
+        world.acquire(FAR, 5, 0);
+        world.run_for(2 * SECOND);
+        for _ in 0..20 {
+            let claims = call.claims.clone();
+            world.start_call(
+                NEAR,
+                Call {
+                    claims,
+                    ..world.call(1, 0)
+                },
+            );
+        }
+        // One call may inherit the old waiter's age, and take a token first.
+        world.run_for(4 * SECOND + MOMENT);
+        assert_eq!(world.servers[FAR].calls.len(), 0);
+    });
+}
+
+#[test]
+fn w3_an_item_whose_worker_leaves_during_its_take_keeps_its_jobs_own_token() {
+    for_each_seed(SEEDS, |rng| {
+        let mut world = two_servers(rng, Limit::per_second(1000.0, 10));
+        world.max_item_claims = 0;
+        let spec = JobSpec {
+            claims: world.call(1, 0).claims,
+            rate_limit: Some("1/hour".parse().unwrap()),
+            task_timeout: None,
+            ..world.job_spec()
+        };
+        world.open_job(FAR, spec, 1);
+        world.run_for(SECOND);
+        world.add_worker(FAR, HANDLERS.map(String::from).into(), 1);
+        world.run_for(Duration::from_millis(1));
+        world.remove_workers();
+        world.run_for(MOMENT);
+        world.add_worker(FAR, HANDLERS.map(String::from).into(), 1);
+        world.run_for(SECOND);
+        assert_eq!(world.succeeded_items, 1);
     });
 }
 
