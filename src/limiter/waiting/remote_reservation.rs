@@ -54,8 +54,6 @@ pub struct RemoteReservation {
     sent_due: Option<Time>,
     /// The queues whose buckets the store has been asked to reserve tokens in.
     reserved: SmallVec<[QueueId; 2]>,
-    /// The waiter has joined a queue since it last renewed its reservation.
-    is_new_at_front: bool,
     moves: u8,
     /// After a move, the waiter does not reserve again before this time.
     not_before: Time,
@@ -69,7 +67,6 @@ impl RemoteReservation {
             waiting_since: None,
             sent_due: None,
             reserved: SmallVec::new(),
-            is_new_at_front: false,
             moves: 0,
             not_before: Time::ZERO,
         }
@@ -97,9 +94,7 @@ impl RemoteReservation {
         let own_since = self.waiting_since.unwrap_or(now);
         // One with more headroom can stay at the front while others are served. If it kept offering
         // them its age, its server would go first for as long as it waited.
-        let offers_age = std::mem::take(&mut self.is_new_at_front)
-            || self.reserved.is_empty()
-            || wait.stall.is_stalled();
+        let offers_age = self.reserved.is_empty() || wait.stall.is_stalled();
         let offered = if offers_age { own_since } else { now };
         let state = table[queue].remote_mut();
         let since = own_since.min(state.start_waiting(offered.min(wait.holds_up_since)));
@@ -204,10 +199,6 @@ impl RemoteReservation {
     /// The store removes a waiter's reservations when it grants the tokens, so none need releasing.
     pub fn on_granted(&mut self) {
         self.reserved.clear();
-    }
-
-    pub fn on_enqueued(&mut self) {
-        self.is_new_at_front = true;
     }
 
     /// Releases the reservation of a waiter that is joining `queue`, if it is in another bucket.

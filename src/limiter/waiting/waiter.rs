@@ -194,9 +194,6 @@ impl Waiter {
 
     pub fn enqueue(&mut self, queue: QueueId, table: &mut QueueTable) {
         self.state = State::Queued(queue);
-        if let Some(remote) = &mut self.remote {
-            remote.on_enqueued();
-        }
         (self.passed_over).on_join(queue, table[queue].served(), self.rank);
         let need = self.need(queue);
         let entry = QueueEntry {

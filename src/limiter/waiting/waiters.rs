@@ -141,7 +141,7 @@ impl Waiters {
         }
         match self.take_group_entry(id, queue, table) {
             true => self[id].enqueue(queue, table),
-            false => self.park(id, queue),
+            false => self.park(id, queue, table),
         }
     }
 
@@ -222,7 +222,7 @@ impl Waiters {
                     let rank = self[younger].rank().min(self[id].rank());
                     let waiter = &mut self[id];
                     waiter.set_rank(rank, waiter.is_rank_provisional());
-                    self.park(younger, queue);
+                    self.park(younger, queue, table);
                 }
             }
         }
@@ -239,7 +239,9 @@ impl Waiters {
         }
     }
 
-    fn park(&mut self, id: WaiterId, queue: QueueId) {
+    fn park(&mut self, id: WaiterId, queue: QueueId, table: &mut QueueTable) {
+        // Other servers would leave it tokens that it cannot ask for.
+        self[id].release_remote_reservation(table);
         self[id].set_state(State::Parked(queue));
         self.groups.park(queue, self.member(id), id);
     }
