@@ -148,7 +148,7 @@ impl Waiter {
             .try_for_each(|need| (table[need.queue].bucket()).validate(need.tokens, need.headroom))
     }
 
-    /// It also records whether the waiter is stalled. Only sending a take ends a stall, since a job's
+    /// It also records whether the waiter is stalled. A plan to take ends no stall, since a job's
     /// waiter is planned for again once it has a slot, and the cache may then say to wait.
     pub fn plan(&mut self, table: &mut QueueTable, now: Time) -> Plan {
         if let Err(fault) = self.validate(table) {

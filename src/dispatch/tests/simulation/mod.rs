@@ -10,6 +10,7 @@ mod jobs;
 mod ledger;
 mod limits;
 mod link;
+mod overlapping_keys;
 mod reservations;
 mod slot_checks;
 mod slot_scenarios;

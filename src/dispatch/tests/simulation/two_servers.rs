@@ -4,26 +4,25 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::{HANDLERS, KEYS, ServerId, World, callers::Call, for_each_seed, limits::Kinds};
+use super::{HANDLERS, KEYS, ServerId, World, callers::Call, for_each_seed};
 use crate::{
     bucket::{Limit, Time},
     dispatch::JobSpec,
-    limit::Limits,
     limiter::Claim,
     store::{Change, Holder, Key},
 };
 
-const NEAR: ServerId = 0;
-const FAR: ServerId = 1;
+pub(super) const NEAR: ServerId = 0;
+pub(super) const FAR: ServerId = 1;
 /// A seed only varies the distances, the limit and the timers' lateness, so a few are enough.
-const SEEDS: u64 = 8;
-const SECOND: Duration = Duration::from_secs(1);
+pub(super) const SEEDS: u64 = 8;
+pub(super) const SECOND: Duration = Duration::from_secs(1);
 /// This is enough for several round trips, and far less than any wait for tokens that it is
 /// compared with.
-const MOMENT: Duration = Duration::from_millis(200);
+pub(super) const MOMENT: Duration = Duration::from_millis(200);
 
 /// Returns two servers whose key 0 has this limit, and has just been emptied.
-fn two_servers(mut rng: Rng, limit: Limit) -> World {
+pub(super) fn two_servers(mut rng: Rng, limit: Limit) -> World {
     let round_trips = [rng.u64(500..3000), rng.u64(10_000..30_000)];
     let round_trips = round_trips.map(|micros| [Duration::from_micros(micros); KEYS]);
     let mut world = World::new(rng, round_trips.into());
@@ -35,13 +34,13 @@ fn two_servers(mut rng: Rng, limit: Limit) -> World {
 
 /// Returns two servers that compete for a bucket which holds two round trips of its rate, as
 /// docs/redis.md asks.
-fn competing_servers(mut rng: Rng) -> World {
+pub(super) fn competing_servers(mut rng: Rng) -> World {
     let limit = Limit::per_second(f64::from(rng.u32(10..60)), rng.u64(4..10));
     two_servers(rng, limit)
 }
 
 impl World {
-    fn acquire(&mut self, server: ServerId, tokens: u64, priority: i32) {
+    pub(super) fn acquire(&mut self, server: ServerId, tokens: u64, priority: i32) {
         self.start_call(server, self.call(tokens, priority));
     }
 
@@ -76,7 +75,7 @@ impl World {
         [NEAR, FAR].map(|server| self.granted_since(server, start))
     }
 
-    fn granted_since(&self, server: ServerId, start: Time) -> u64 {
+    pub(super) fn granted_since(&self, server: ServerId, start: Time) -> u64 {
         (self.ledger.grants(0).iter())
             .filter(|grant| grant.server == server && grant.time > start)
             .map(|grant| grant.tokens)
@@ -223,120 +222,6 @@ fn w6_a_job_is_not_held_up_by_a_reservation_that_ranks_below_it() {
         world.run_for(2 * SECOND);
         assert_eq!((world.jobs.len(), world.calls()), (0, 0));
         world.finish();
-    });
-}
-
-/// Crowds two servers that are far from their store with calls and jobs, which must all finish.
-fn crowd_servers(mut rng: Rng, limit: fn(&mut Rng) -> Limits) {
-    let round_trips = [(); 2].map(|()| [Duration::from_micros(rng.u64(15_000..30_000)); KEYS]);
-    let mut world = World::new(rng, round_trips.into());
-    world.kinds = Kinds::All;
-    world.limits.fill_with(|| limit(&mut world.rng));
-    for server in [NEAR, FAR] {
-        world.add_worker(server, HANDLERS.map(String::from).into(), 3);
-    }
-    for _ in 0..6 {
-        for server in [NEAR, FAR] {
-            let (spec, pause) = (world.job_spec(), world.random_delay(50));
-            world.open_job(server, spec, 10);
-            world.make_a_call(true);
-            world.run_for(pause);
-        }
-    }
-    world.finish();
-}
-
-/// Each bucket holds one token, so any take in flight or any reservation holds up all other waiters.
-#[test]
-fn w6_waiters_for_overlapping_buckets_do_not_wait_for_each_other_forever() {
-    for_each_seed(2 * SEEDS, |rng| {
-        crowd_servers(rng, |rng| {
-            Limit::per_second(f64::from(rng.u32(10..60)), 1).into()
-        });
-    });
-}
-
-#[test]
-fn l7_waiters_for_overlapping_slots_and_windows_all_hear_of_their_turn() {
-    for_each_seed(2 * SEEDS, |rng| {
-        crowd_servers(rng, |rng| Kinds::All.random(rng))
-    });
-}
-
-#[test]
-fn w6_endless_calls_on_overlapping_keys_do_not_starve_the_other_server() {
-    for_each_seed(SEEDS, |rng| {
-        let mut world = competing_servers(rng);
-        let limit = world.limits[0].clone();
-        world.limits.fill(limit);
-        let (start, (refill, _)) = (world.now, world.limits[0].refill_times(1));
-        for _ in 0..200 {
-            for _ in world.servers[NEAR].calls.len()..12 {
-                let (mut call, first) = (world.call(1, 0), world.rng.usize(..3));
-                let claim = |key: usize| Claim {
-                    key: Key::new((key % 3).to_string()),
-                    ..call.claims[0].clone()
-                };
-                call.claims = vec![claim(first), claim(first + 1)];
-                world.start_call(NEAR, call);
-            }
-            for _ in world.servers[FAR].calls.len()..4 {
-                world.acquire(FAR, 1, 0);
-            }
-            world.run_for(refill);
-        }
-        let share = world.granted_since(FAR, start);
-        assert!(share >= 80, "{share} of 200");
-        world.finish();
-    });
-}
-
-/// Returns two servers, of which the near one has a call that has waited long on key 1, for headroom
-/// that it will not get. Also returns a call for one token of both keys, which need not wait for that.
-fn old_waiter_on_another_key(rng: Rng, limit: Limit) -> (World, Call) {
-    let mut world = two_servers(rng, limit);
-    let claim = |tokens, headroom| Claim {
-        key: Key::new("1".into()),
-        tokens,
-        headroom,
-        limit: Some("1000/day burst 1000".parse().unwrap()),
-    };
-    for claims in [vec![claim(500, 0)], vec![claim(1, 900)]] {
-        world.start_call(
-            NEAR,
-            Call {
-                claims,
-                ..world.call(1, 0)
-            },
-        );
-        world.run_for(10 * SECOND);
-    }
-    let mut call = world.call(1, 0);
-    call.claims.push(claim(1, 0));
-    (world, call)
-}
-
-#[test]
-fn w6_an_old_waiter_on_another_key_does_not_let_its_server_starve_a_large_claim() {
-    for_each_seed(SEEDS, |rng| {
-        let (mut world, call) = old_waiter_on_another_key(rng, Limit::per_second(1.0, 5));
-        world.acquire(FAR, 5, 0);
-        world.run_for(MOMENT);
-        world.acquire(FAR, 5, 0);
-        world.run_for(2 * SECOND);
-        for _ in 0..20 {
-            let claims = call.claims.clone();
-            world.start_call(
-                NEAR,
-                Call {
-                    claims,
-                    ..world.call(1, 0)
-                },
-            );
-        }
-        // One call may inherit the old waiter's age, and take a token first.
-        world.run_for(4 * SECOND + MOMENT);
-        assert_eq!(world.servers[FAR].calls.len(), 0);
     });
 }
 
