@@ -92,7 +92,7 @@ fn summary(server: &ServerInfo, history: &[ClaimCounts]) -> String {
         },
         None => {
             format!(
-                "other servers: {peers}; all but balances and stored jobs is for this server only"
+                "other servers: {peers}; what is in Redis is shared, the rest is for this server only"
             )
         }
     };

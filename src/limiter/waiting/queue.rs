@@ -175,10 +175,11 @@ impl WaitQueue {
             Some(reading) => {
                 // Tokens that other servers have reserved are not available here.
                 let mut state = reading.state.clone();
-                if reading.reserved > 0 {
-                    state.take(reading.reserved);
+                let is_ranked = target.tokens > 0 || request.is_reservation();
+                let reserved = (self.remote).update(reading, is_ranked, self.waiters.len() > 0);
+                if reserved > 0 {
+                    state.take(reserved);
                 }
-                self.remote.update(reading);
                 if !bucket.set_state(state) {
                     return CacheUpdate::Ignored;
                 }

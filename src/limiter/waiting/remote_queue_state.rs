@@ -7,8 +7,9 @@ pub struct RemoteQueueState {
     waiting_since: Option<Time>,
     /// Since when a waiter at the front has been waiting, if it is overdue.
     overdue_since: Option<Time>,
-    /// The cached state counts the tokens that other servers have reserved as taken. If there are any,
-    /// this is the state with them.
+    /// The tokens that other servers were last known to have reserved.
+    reserved: u64,
+    /// The cached state counts those as taken. If there are any, this is the state with them.
     unreserved: Option<KeyState>,
     /// By this time those reservations may have ended, or this server's own needs renewing.
     recheck_at: Time,
@@ -19,6 +20,7 @@ impl Default for RemoteQueueState {
         Self {
             waiting_since: None,
             overdue_since: None,
+            reserved: 0,
             unreserved: None,
             recheck_at: Time::NEVER,
         }
@@ -76,8 +78,17 @@ impl RemoteQueueState {
         self.unreserved.take()
     }
 
-    pub fn update(&mut self, reading: &Reading) {
-        self.unreserved = (reading.reserved > 0).then(|| reading.state.clone());
-        self.recheck_at = reading.reserved_until;
+    /// Learns from a reading, and returns the tokens that other servers have reserved.
+    ///
+    /// Only a reading that `is_ranked`, as that of a take or a reservation is, shows them. After any
+    /// other, they still count if the queue `has_waiters`, until its front has reserved again. A take
+    /// would be refused instead, and the release that followed would make other servers do the same.
+    pub fn update(&mut self, reading: &Reading, is_ranked: bool, has_waiters: bool) -> u64 {
+        (self.reserved, self.recheck_at) = match !is_ranked && has_waiters && self.reserved > 0 {
+            true => (self.reserved, Time::ZERO),
+            false => (reading.reserved, reading.reserved_until),
+        };
+        self.unreserved = (self.reserved > 0).then(|| reading.state.clone());
+        self.reserved
     }
 }

@@ -8,6 +8,7 @@
 
 use std::time::Duration;
 
+use fastrand::Rng;
 use smallvec::SmallVec;
 
 use super::{ids::QueueId, need::Need, queue_table::QueueTable, remote_stall::Stall};
@@ -26,6 +27,12 @@ const MOVES_BEFORE_RESERVING_ALL: u8 = 2;
 /// Such a waiter reserves again at most this often. Each reply can move it to another queue, so
 /// otherwise every request could cause several more.
 const MIN_INTERVAL_AFTER_MOVES: Duration = Duration::from_millis(25);
+
+/// The store dates a reservation by its arrival, so two waiters of nearly the same age can each be
+/// the older on one key, and refuse each other. A waiter therefore adds up to this much to its age,
+/// at random, after `TAKES_BEFORE_JITTER` takes and each time that their number has doubled.
+const MAX_JITTER_MILLIS: u64 = 128;
+const TAKES_BEFORE_JITTER: u32 = 8;
 
 /// The store keeps a reservation for this long past its due time.
 const GRACE: Duration = Duration::from_millis(100);
@@ -55,6 +62,7 @@ pub struct RemoteReservation {
     /// The queues whose buckets the store has been asked to reserve tokens in.
     reserved: SmallVec<[QueueId; 2]>,
     moves: u8,
+    takes: u32,
     /// After a move, the waiter does not reserve again before this time.
     not_before: Time,
 }
@@ -68,6 +76,7 @@ impl RemoteReservation {
             sent_due: None,
             reserved: SmallVec::new(),
             moves: 0,
+            takes: 0,
             not_before: Time::ZERO,
         }
     }
@@ -92,9 +101,10 @@ impl RemoteReservation {
     ) -> Time {
         let FrontWait { queue, due, .. } = wait;
         let own_since = self.waiting_since.unwrap_or(now);
-        // One with more headroom can stay at the front while others are served. If it kept offering
-        // them its age, its server would go first for as long as it waited.
-        let offers_age = self.reserved.is_empty() || wait.stall.is_stalled();
+        // A waiter with headroom can stay at the front while others are served. If they inherited its
+        // age, its server would go first for as long as it waited.
+        let has_headroom = needs.iter().any(|need| need.headroom > 0);
+        let offers_age = !has_headroom || wait.stall.is_stalled();
         let offered = if offers_age { own_since } else { now };
         let state = table[queue].remote_mut();
         let since = own_since.min(state.start_waiting(offered.min(wait.holds_up_since)));
@@ -186,12 +196,19 @@ impl RemoteReservation {
     ///
     /// A waiter that goes before an older one inherits its age here too, since a job's waiter can be
     /// refused again and again without ever staying at the front.
-    pub fn on_take_sent(&mut self, needs: &[Need], table: &mut QueueTable) {
+    pub fn on_take_sent(&mut self, needs: &[Need], table: &mut QueueTable, now: Time) {
         self.sent_due = None;
         let stop_waiting = |need: &Need| table[need.queue].remote_mut().stop_waiting();
         let oldest = needs.iter().filter_map(stop_waiting).min();
         if oldest.is_some_and(|oldest| self.waiting_since.is_none_or(|own| oldest < own)) {
             self.waiting_since = oldest;
+            self.release(needs, table);
+        }
+        self.takes = self.takes.saturating_add(1);
+        if self.takes >= TAKES_BEFORE_JITTER && self.takes.is_power_of_two() {
+            let seed = self.waiter ^ now.since(Time::ZERO).as_nanos() as u64;
+            let jitter = Duration::from_millis(Rng::with_seed(seed).u64(..MAX_JITTER_MILLIS));
+            self.waiting_since = self.waiting_since.map(|it| it.saturating_sub(jitter));
             self.release(needs, table);
         }
     }
@@ -281,7 +298,7 @@ mod tests {
         table[need.queue].remote_mut().start_waiting(Time::ZERO);
         for age in [5, 0] {
             let mut reservation = RemoteReservation::new(1, 0);
-            reservation.on_take_sent(&[need], &mut table);
+            reservation.on_take_sent(&[need], &mut table, now);
             assert_eq!(reservation.rank(&need, now).age, Duration::from_secs(age));
         }
     }
@@ -378,5 +395,18 @@ mod tests {
         reservation.renew(&needs, wait, &mut table, now);
         assert_eq!(reservation.rank(&needs[0], now).age, age);
         assert_eq!(table[wait.queue].remote().overdue_since(), Some(Time::ZERO));
+    }
+
+    #[test]
+    fn a_waiter_that_is_refused_again_and_again_changes_its_age_a_little() {
+        let (mut table, needs) = open_queues(&["a"], "1/second");
+        let (mut reservation, now) = (RemoteReservation::new(1, 0), Time::ZERO + GRACE * 10);
+        reserve_in(needs[0].queue, (&mut reservation, &needs), &mut table, now);
+        let mut age_after = |takes| {
+            (0..takes).for_each(|_| reservation.on_take_sent(&needs, &mut table, now));
+            reservation.rank(&needs[0], now).age.as_millis() as u64
+        };
+        assert_eq!(age_after(TAKES_BEFORE_JITTER - 1), 0);
+        assert!((1..MAX_JITTER_MILLIS).contains(&age_after(1)));
     }
 }

@@ -46,6 +46,10 @@ impl StoreRequest {
         self.sequence = sequence;
     }
 
+    pub(super) fn is_reservation(&self) -> bool {
+        (self.ops.first()).is_some_and(|op| matches!(op.change, Change::Reserve { .. }))
+    }
+
     pub(super) fn is_release(&self) -> bool {
         (self.ops.first()).is_some_and(|op| matches!(op.change, Change::Release { .. }))
     }

@@ -387,7 +387,7 @@ impl WaitQueues {
     fn request_tokens(&mut self, id: WaiterId, take: Take, now: Time) {
         self.waiters.dequeue(id, &mut self.table);
         if let Some((remote, needs)) = self.waiters[id].remote() {
-            remote.on_take_sent(needs, &mut self.table);
+            remote.on_take_sent(needs, &mut self.table, now);
             // The next member of its group should not have to wait for the store's round trip.
             self.waiters.pass_group_entry(id, &mut self.table);
         }

@@ -22,7 +22,7 @@ async fn far_and_near(redis: &Redis) -> (TcpRelay, Replica, Replica) {
     (relay, far, Replica::start(&redis.url(), &[]).await)
 }
 
-/// Returns true if the calls' charges come to agree with their outcomes.
+/// Checks that no refused call is charged. Returns true if hardly any cancelled one is.
 async fn charges_agree_after_calls_that_end_at_any_time() -> bool {
     let redis = Redis::start();
     let (_relay, far, near) = far_and_near(&redis).await;
@@ -49,22 +49,21 @@ async fn charges_agree_after_calls_that_end_at_any_time() -> bool {
         (counted, granted, may_race)
     };
     let calls = futures_util::future::join_all((0..48).map(call)).await;
-    let is_settled = async || {
-        let mut races = 0;
-        for (counted, granted, may_race) in &calls {
+    let mismatches = async |of_cancelled: bool| {
+        let mut count = 0;
+        for (counted, granted, _) in calls.iter().filter(|call| call.2 == of_cancelled) {
             let read = near.client.try_consume(counted.clone().tokens(0)).await;
-            let is_charged = read.unwrap().buckets[0].remaining < 9.5;
-            match (is_charged == *granted, may_race) {
-                (true, _) => {}
-                // A cancellation can still cross the response on its way to the caller.
-                (false, true) => races += 1,
-                (false, false) => return false,
-            }
+            count += usize::from((read.unwrap().buckets[0].remaining < 9.5) != *granted);
         }
-        races <= 3
+        count
     };
-    let settling = until("refused calls to be uncharged", is_settled);
-    timeout(SETTLING_TIME, settling).await.is_ok()
+    until("refused calls to be uncharged", async || {
+        mismatches(false).await == 0
+    })
+    .await;
+    // A cancellation can still cross the response on its way to the caller.
+    let refunds = until("the refunds", async || mismatches(true).await <= 3);
+    timeout(SETTLING_TIME, refunds).await.is_ok()
 }
 
 #[tokio::test]
@@ -76,7 +75,7 @@ async fn an_acquire_that_ends_during_a_round_trip_is_granted_or_not_charged() {
             return;
         }
     }
-    panic!("calls that were refused or cancelled stayed charged");
+    panic!("calls that were cancelled stayed charged");
 }
 
 #[tokio::test]

@@ -126,3 +126,36 @@ fn w6_an_old_waiter_on_another_key_does_not_let_its_server_starve_a_large_claim(
         assert_eq!(world.servers[FAR].calls.len(), 0);
     });
 }
+
+#[test]
+fn w6_an_old_waiter_for_headroom_on_two_keys_does_not_put_its_server_first() {
+    for_each_seed(SEEDS, |rng| {
+        let mut world = competing_servers(rng);
+        let limit = world.limits[0].clone();
+        let (start, (refill, _)) = (world.now, limit.refill_times(1));
+        let on_keys = |world: &World, keys: &[usize], headroom| {
+            let mut call = world.call(1, 0);
+            let claim = |key: &usize| Claim {
+                key: Key::new(key.to_string()),
+                headroom,
+                ..call.claims[0].clone()
+            };
+            call.claims = keys.iter().map(claim).collect();
+            call
+        };
+        world.limits[1] = limit.clone();
+        world.start_call(NEAR, on_keys(&world, &[0, 1], limit.capacity() - 1));
+        for _ in 0..200 {
+            for server in [NEAR, FAR] {
+                for _ in world.servers[server].calls.len()..12 {
+                    let key = world.rng.usize(..2);
+                    world.start_call(server, on_keys(&world, &[key], 0));
+                }
+            }
+            world.run_for(refill);
+        }
+        let share = world.granted_since(FAR, start);
+        assert!(share >= 50, "{share} of 200");
+        world.finish();
+    });
+}
