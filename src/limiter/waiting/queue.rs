@@ -131,6 +131,14 @@ impl WaitQueue {
         &mut self.served
     }
 
+    /// Returns true if the bucket has a need's tokens and headroom, whoever else has claims on them.
+    pub fn has_in_store(&self, need: &Need, now: Time) -> bool {
+        self.bucket.state_for(need.tokens).is_none_or(|cached| {
+            let state = self.remote.unreserved().unwrap_or(cached);
+            state.at(now).can_take(need.capacity())
+        })
+    }
+
     /// If the bucket has nothing to give to anyone, returns the wait until it may have.
     pub fn exhausted_for(&self, now: Time) -> Option<Duration> {
         let (state, one) = (

@@ -11,7 +11,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use smallvec::SmallVec;
 
-use super::{ids::QueueId, need::Need, queue_table::QueueTable, remote_stall::Stall};
+use super::{ids::QueueId, need::Need, queue_table::QueueTable};
 use crate::{
     bucket::Time,
     limit::KeyState,
@@ -46,7 +46,8 @@ pub struct FrontWait {
     pub lacks_slots: bool,
     /// Until this time it may reserve everything that it needs: see `passed_over.rs`.
     pub slots_until: Time,
-    pub stall: Stall,
+    /// See `remote_stall.rs`.
+    pub is_overdue: bool,
     /// Its local reservations may hold up an overdue waiter, which has waited since this time.
     pub holds_up_since: Time,
 }
@@ -101,14 +102,18 @@ impl RemoteReservation {
     ) -> Time {
         let FrontWait { queue, due, .. } = wait;
         let own_since = self.waiting_since.unwrap_or(now);
-        // A waiter with headroom can stay at the front while others are served. If they inherited its
-        // age, its server would go first for as long as it waited.
-        let has_headroom = needs.iter().any(|need| need.headroom > 0);
-        let offers_age = !has_headroom || wait.stall.is_stalled();
-        let offered = if offers_age { own_since } else { now };
+        // A waiter that lacks its headroom stays at the front while others are served. If they
+        // inherited its age, its server would go first for as long as it waited.
+        let lacks_headroom = |need: &Need| {
+            need.queue == queue && need.headroom > 0 && !table[queue].has_in_store(need, now)
+        };
+        let offered = match needs.iter().any(lacks_headroom) {
+            true => now,
+            false => own_since,
+        };
         let state = table[queue].remote_mut();
         let since = own_since.min(state.start_waiting(offered.min(wait.holds_up_since)));
-        if wait.stall.is_overdue(now) {
+        if wait.is_overdue {
             state.set_overdue_since(Some(since));
         }
         self.waiting_since = Some(since);
@@ -264,7 +269,7 @@ mod tests {
                 due: at(10),
                 lacks_slots: false,
                 slots_until: Time::ZERO,
-                stall: Stall::default(),
+                is_overdue: false,
                 holds_up_since: Time::NEVER,
             };
             reservation.renew(&needs, wait, table, now);
@@ -330,7 +335,7 @@ mod tests {
             due: Time::ZERO + Duration::from_secs(10),
             lacks_slots: false,
             slots_until: Time::ZERO,
-            stall: Stall::default(),
+            is_overdue: false,
             holds_up_since: Time::NEVER,
         };
         reservation.on_join(needs, queue, table);
@@ -380,16 +385,15 @@ mod tests {
     #[test]
     fn a_waiter_inherits_the_age_of_an_overdue_one_that_it_holds_up() {
         let (mut table, needs) = open_queues(&["a"], "1/second");
-        let (mut reservation, mut stall) = (RemoteReservation::new(1, 0), Stall::default());
+        let mut reservation = RemoteReservation::new(1, 0);
         let age = Duration::from_secs(5);
         let now = Time::ZERO + age;
-        stall.update(true, Time::ZERO);
         let wait = FrontWait {
             queue: needs[0].queue,
             due: now,
             lacks_slots: false,
             slots_until: Time::ZERO,
-            stall,
+            is_overdue: true,
             holds_up_since: Time::ZERO,
         };
         reservation.renew(&needs, wait, &mut table, now);

@@ -21,7 +21,7 @@ const FIRST_TIMEOUT: Duration = Duration::from_millis(500);
 /// Each refusal doubles the timeout, up to 32 s, so that a long wait behind a large claim stays cheap.
 const MAX_DOUBLINGS: u8 = 6;
 
-#[derive(Default, Clone, Copy)]
+#[derive(Default)]
 pub struct Stall {
     /// When the waiter is overdue, if it is stalled.
     deadline: Option<Time>,
@@ -36,10 +36,6 @@ impl Stall {
         } else {
             *self = Self::default();
         }
-    }
-
-    pub fn is_stalled(&self) -> bool {
-        self.deadline.is_some()
     }
 
     pub fn is_overdue(&self, now: Time) -> bool {

@@ -333,7 +333,7 @@ impl Waiter {
             due: (now + wait).min(table[queue].bucket().next_lease_expiry()),
             lacks_slots,
             slots_until: self.reserved_for.map_or(Time::ZERO, |(_, until)| until),
-            stall: self.stall,
+            is_overdue: self.stall.is_overdue(now),
             holds_up_since: held_up.fold(Time::NEVER, Time::min),
         };
         remote.renew(&self.needs, wait, table, now)
