@@ -239,6 +239,23 @@ def test_a_signal_drains_a_worker(python, client, server, spawn, run, number):
 
 
 @pytest.mark.parametrize("run", RUNS)
+def test_a_signal_that_does_not_wake_the_main_thread_stops_a_worker(python, run):
+    program = f"""{WORKER}
+    import signal, threading
+
+    def signal_this_thread():
+        while signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+            time.sleep(0.01)
+        time.sleep(0.5)
+        signal.pthread_kill(threading.get_ident(), signal.SIGTERM)
+
+    threading.Thread(target=signal_this_thread).start()
+    {run}
+    """
+    assert output_of(python(program)) == ""
+
+
+@pytest.mark.parametrize("run", RUNS)
 def test_a_second_signal_does_not_wait(python, client, run):
     worker = python(f"{WORKER}\n    {run}")
     results = client.stream("ask", [3600, object()], max_worker_losses=0)

@@ -92,7 +92,11 @@ class Worker:
         It leaves alone a signal that the program handles itself. Cancelling it cancels the tasks.
         """
         with self._serving(replace_signal_handlers=False) as serving:
-            await serving.run()
+            waking = asyncio.create_task(_wake_for_signals())
+            try:
+                await serving.run()
+            finally:
+                waking.cancel()
 
     def stop(self) -> None:
         """Makes the current or next run finish its tasks and return. Any thread may call this."""
@@ -130,3 +134,9 @@ class Worker:
             finally:
                 running.close()
                 self._running, self._is_stopping = None, False
+
+
+async def _wake_for_signals() -> None:
+    """A signal that arrives just before the loop sleeps, or on another thread, does not wake it."""
+    while True:  # noqa: ASYNC110
+        await asyncio.sleep(SIGNAL_SECONDS)
