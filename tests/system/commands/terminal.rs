@@ -83,7 +83,7 @@ fn the_bar_shows_progress_and_is_replaced_by_the_summary() {
     terminal.wait_for_screen(&["█", " 3/10 ", " left ", "1 failed", "waiting for tokens"]);
 
     terminal.tmux(&["send-keys", "C-c"]);
-    let screen = terminal.wait_for_screen(&["2 ok, 1 failed", "exit 130"]);
+    let screen = terminal.wait_for_screen(&["2 ok, 1 failed in", "exit 130"]);
     assert!(!screen.contains("waiting for"), "{screen}");
     assert_eq!(
         screen
@@ -112,7 +112,7 @@ fn the_bar_of_results_shows_a_stored_jobs_progress() {
     ]);
 
     terminal.tmux(&["send-keys", "C-c"]);
-    let screen = terminal.wait_for_screen(&["2 ok, 1 failed in", "exit 130"]);
+    let screen = terminal.wait_for_screen(&["2 ok, 1 failed", "exit 130"]);
     assert!(!screen.contains("waiting for tokens"), "{screen}");
 }
 
